@@ -1,7 +1,11 @@
 """A manifest may be edited between runs, and the state keeps all that it can."""
 
+from itertools import pairwise
+
 import numpy as np
+import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import oddflow
 from tests.services import flow_lines, write
@@ -113,3 +117,71 @@ def test_an_extractor_of_records_may_be_added(tmp_path):
     known = scores["two.score"].is_not_null()
     assert known.sum() > 10
     np.testing.assert_allclose(scores["two.score"].filter(known), unbroken["two.score"].filter(known))
+
+
+class Size(oddflow.Detector):
+    """The size of one column. It gives scores on the warm-up, so all its votes are known."""
+
+    column: int = 0
+
+    def detect(self, chunk):
+        return np.abs(chunk.values[:, self.column])
+
+
+class HungrySize(Size):
+    min_warmup = 220
+
+
+def summed(detectors, **settings):
+    return {"warmup": 200, "detectors": detectors, "fuser": {"use": "calibrated-sum"}} | settings
+
+
+OLD = {f"old{at}": {"use": Size, "column": at} for at in range(6)}
+NEW = {f"new{at}": {"use": HungrySize, "column": at} for at in range(1, 7)}
+LONG = noise(900, 7)
+
+
+@pytest.mark.parametrize("why", ["the warm-up has just ended", "an outage"])
+def test_a_new_fuser_hears_the_detectors_whose_votes_were_not_kept(why, tmp_path):
+    values, cut = LONG.copy(), 200
+    if why == "an outage":
+        values[200:450], cut = np.nan, 450
+    after = summed(OLD | {"new": {"use": Size, "column": 6}})
+    oddflow.run(values[:cut], summed(OLD), state=tmp_path)
+    resumed = oddflow.run(values[cut:], after, state=tmp_path, finish=True).scores
+    assert resumed.equals(oddflow.run(values, after).scores[cut:])
+
+
+def test_the_fuser_learns_anew_when_detectors_join_after_their_own_warmup(tmp_path):
+    first = {"old0": OLD["old0"]}
+    after = summed(first | NEW, warmup=220)
+    oddflow.run(LONG[:300], summed(first), state=tmp_path)
+    resumed = oddflow.run(LONG[300:], after, state=tmp_path, finish=True).scores
+    begun_at_the_edit = oddflow.run(LONG[300:], after).scores
+    columns = ["score", "threshold", "alarm"]
+    assert resumed[220:].select(columns).equals(begun_at_the_edit[220:].select(columns))
+
+
+def test_with_late_votes_the_new_fuser_takes_over_at_one_row_however_the_rows_come(tmp_path):
+    first = {"late": {"use": FirstColumn}}
+    scores = []
+    for cuts in ([300, 900], [300, 519, 520, 521, 900]):
+        state = tmp_path / str(len(cuts))
+        oddflow.run(LONG[:300], summed(first), state=state)
+        after = summed(first | NEW, warmup=220)
+        parts = [oddflow.run(LONG[start:end], after, state=state).scores for start, end in pairwise(cuts)]
+        scores.append(pl.concat(parts))
+    assert_frame_equal(*scores)
+    assert scores[0]["alarm"][223:].sum() <= 6  # The rate gives 2.
+
+
+def test_a_threshold_is_not_fitted_on_sums_that_lack_a_voter(tmp_path):
+    class SilentInWarmup(Size):
+        def fit(self, warmup):
+            return np.full(len(warmup), np.nan)
+
+    first = {"old0": OLD["old0"]}
+    new = {name: table | {"use": SilentInWarmup} for name, table in NEW.items()}
+    oddflow.run(LONG[:300], summed(first), state=tmp_path)
+    scores = oddflow.run(LONG[300:], summed(first | new), state=tmp_path, finish=True).scores
+    assert scores["alarm"].sum() <= 9  # The rate gives 3.

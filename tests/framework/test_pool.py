@@ -119,3 +119,58 @@ def test_departures_make_no_incident_that_a_vote_has_turned_down(more, incidents
     )
     result = oddflow.run(pl.DataFrame(values, ["a/x", "b/x"]), {"warmup": 20, "detectors": detectors} | more)
     assert len(result.incidents) == incidents
+
+
+def test_the_fuser_learns_anew_when_a_detector_joins_after_its_own_warmup(tmp_path):
+    class Hungry(Splitting):
+        min_warmup = 25
+
+    first = {"one": {"use": Splitting}}
+    more = {f"more{at}": {"use": Hungry} for at in range(4)}
+    oddflow.run(table(0, 30), MANIFEST | {"detectors": first}, state=tmp_path)
+    after = MANIFEST | {"detectors": first | more, "warmup": 25}
+    scores = oddflow.run(table(30), after, state=tmp_path, finish=True).scores
+    assert scores["more0.score"].count() == 64
+    assert scores["alarm"].cast(bool).arg_true().to_list() == [60]
+
+
+class Level(oddflow.Detector):
+    """Each node's first column is its score."""
+
+    accepts_missing = True
+    transient = ("edges",)
+    edges = None
+
+    def split_columns(self, edges):
+        self.edges = edges
+
+    def detect(self, chunk):
+        return chunk.values[:, 0 if self.edges is None else self.edges[:-1]]
+
+
+class Total(oddflow.Fuser):
+    def fuse(self, votes):
+        return np.nansum(votes.score, axis=1)
+
+
+@pytest.mark.parametrize("cut", [None, 3, 150])
+@pytest.mark.parametrize(
+    ("count", "more"),
+    [
+        (NODES, {"nodes": {"fuser": {"n": 60}}}),
+        (NODES, {"nodes": {"fuser": {"n": 60}}, "fuser": {"use": Total}}),
+        (3, {"nodes": {"fuser": {"use": Total}}}),
+        (1, {"warmup": 0}),
+    ],
+    ids=["pooled", "pooled fuser", "nodes' fuser", "no warm-up"],
+)
+def test_every_threshold_accepts_a_change_after_the_stated_time(count, more, cut, tmp_path):
+    values = noise(900, count)
+    values[200:] += 30
+    times = np.datetime64("2024-01-01", "us") + np.arange(900) * np.timedelta64(1, "m")
+    frame = pl.DataFrame(values, [f"n{node}/x" for node in range(count)]).with_columns(time=times)
+    manifest = {"warmup": 100, "accept_after": "500m", "detectors": {"d": {"use": Level}}} | more
+    if cut:
+        oddflow.run(frame[:cut], manifest, state=tmp_path)
+    alarm = oddflow.run(frame[cut:], manifest, state=tmp_path, finish=True).scores["alarm"][-700:]
+    assert alarm[:480].sum() == 480 and alarm[600:].sum() <= 5

@@ -1,5 +1,6 @@
 """Checkpoints that earlier releases wrote still resume."""
 
+import tomllib
 from pathlib import Path
 
 import polars as pl
@@ -73,3 +74,15 @@ def test_state_saved_under_a_presets_name_goes_on_under_todays_preset(name, tmp_
     assert any("fitted on the latest rows: detectors.baseline" in one for one in resumed.notices)
     assert [one.first_row for one in resumed.incidents if one.id == 150] == [150]
     assert any(one.first_row <= 221 <= one.last_row for one in resumed.incidents)
+
+
+def test_the_fuser_of_todays_preset_hears_the_old_detectors_though_their_votes_were_not_saved(tmp_path):
+    fixture = EVERY[0].with_name("default.checkpoint")
+    (tmp_path / "checkpoint-1").write_bytes(fixture.read_bytes())
+    source = tomllib.loads(fixture.with_suffix(".toml").read_text())["source"]
+    overrides = {f"source.{key}": value for key, value in source.items()}
+    # The new detectors weigh little, so a threshold that was fitted on their votes alone is far too low.
+    overrides |= {"fuser.weights.baseline": 0.1, "fuser.weights.relation": 0.1}
+    resumed = oddflow.run(None, overrides=overrides, state=tmp_path, finish=True).scores
+    unbroken = oddflow.run(None, overrides=overrides).scores[-resumed.height :]
+    assert 0.5 < resumed["alarm"].sum() / unbroken["alarm"].sum() < 2

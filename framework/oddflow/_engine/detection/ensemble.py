@@ -2,28 +2,30 @@
 
 Stages are fitted in one way, whatever the occasion: the first warm-up, other columns that a stage cannot
 follow, an edit of the manifest, or a failure. They are made anew, with all that they feed, and fitted on the
-table's latest rows, while the other stages go on.
+table's latest rows, while the other stages go on. Whenever a voter joins, the fuser is made anew too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+import contextlib
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from oddflow._contract.data import NO_ROWS, Chunk, Departure, Floats, Integers, Verdicts
+from oddflow._contract.data import NO_ROWS, Chunk, Departure, Floats, Verdicts
 from oddflow._contract.errors import OddflowError, StageError
 from oddflow._contract.journal import Journal
 from oddflow._contract.results import OK
 from oddflow._engine.blame import blame
 from oddflow._engine.columns import Columns, Origins, has_values, positions, with_columns
 from oddflow._engine.detection.figures import Figure
-from oddflow._engine.detection.fusion import Decisions, Fusion
+from oddflow._engine.detection.fusion import Answer, Decisions, Fusion
 from oddflow._engine.detection.graph import Graph, Inputs
 from oddflow._engine.detection.options import DetectionOptions
+from oddflow._engine.detection.outputs import StageOutput
 from oddflow._engine.detection.stages import DetectorStage, RunningStage, as_verdicts
-from oddflow._engine.detection.warmup import Warmup, patience, usual_step
+from oddflow._engine.detection.warmup import Patience, Warmup
 from oddflow._manifest import Manifest
 from oddflow._state.entries import Entries, Saved, entry
 
@@ -63,9 +65,9 @@ class Ensemble:
         self._waiting = set() if self.started else set(range(len(self.detectors)))
         """The detectors that have yet to be fitted."""
         self._warmup = Warmup(manifest.settings.warmup, columns)
-        self._step: int | None = None
-        """The usual microseconds between the rows that it was last fitted on."""
+        self._patience = Patience(manifest.settings.accept_after)
         self._remember()
+        self._set_patience()
 
     @property
     def is_warming(self) -> bool:
@@ -80,6 +82,8 @@ class Ensemble:
         if table is None:
             self._advance(None, self.graph.outputs, range(len(self.detectors)))
             return
+        if self.started and self._patience.watch(table):
+            self._set_patience()
         while self._warmup.wanted:
             head, table = self._warmup.gather(table)
             self._advance(head)
@@ -91,14 +95,7 @@ class Ensemble:
 
     def release(self) -> Decisions:
         """The decisions that have become final."""
-        rows, outputs = self.fusion.rows, self.graph.outputs
-        end = rows.end
-        for voter, stage in enumerate(self.detectors):
-            if not stage.failed and voter not in self._waiting:
-                end = min(
-                    end, max(min(stage.open_from, outputs[stage.spec.inputs].open_from), stage.votes_from)
-                )
-        return self.fusion.release(max(end, rows.first))
+        return self.fusion.release(self._final_before())
 
     def early(self) -> Decisions:
         """What is known so far of the rows that are still open."""
@@ -150,7 +147,7 @@ class Ensemble:
             else:
                 entries[stage.spec.key] = entry(**stage.fields())
         own = entry(
-            step=self._step,
+            step=self._patience.step,
             started=self.started,
             series=self.columns,
             waiting=sorted(waiting),
@@ -163,7 +160,7 @@ class Ensemble:
         own = Saved(entries["warmup"]) if "warmup" in entries else None
         if own is not None:
             self._warmup.load(own)
-            self._step = own["step"]
+            self._patience.step = own["step"]
         if own is not None and not own["started"]:
             self.started, self._waiting = False, set(range(len(self.detectors)))
             self.graph.load({})
@@ -190,6 +187,7 @@ class Ensemble:
             self._take_up(vertices, new, history)
         if own is not None and own["series"] not in (None, self.columns):
             self._plan_refit()
+        self._patience.watch(history)
         self._remember()
         self._set_patience()
 
@@ -216,6 +214,17 @@ class Ensemble:
         for voter, verdicts in late:
             self._cast_late(voter, verdicts)
 
+    def _voting(self) -> dict[int, DetectorStage]:
+        stages = enumerate(self.detectors)
+        return {voter: stage for voter, stage in stages if not stage.failed and voter not in self._waiting}
+
+    def _final_before(self) -> int:
+        rows, outputs = self.fusion.rows, self.graph.outputs
+        end = rows.end
+        for stage in self._voting().values():
+            end = min(end, max(min(stage.open_from, outputs[stage.spec.inputs].open_from), stage.votes_from))
+        return max(end, rows.first)
+
     def _stages(self) -> list[RunningStage]:
         return [*self.graph.extractors.values(), *self.detectors]
 
@@ -227,8 +236,9 @@ class Ensemble:
         self.fusion.recent.limit(*kept)
 
     def _set_patience(self) -> None:
-        for threshold in (*(stage.threshold for stage in self.detectors), *self.fusion.thresholds()):
-            threshold.patience = patience(self._manifest.settings.accept_after, self._step)
+        for stage in self.detectors:
+            stage.threshold.patience = self._patience.rows
+        self.fusion.set_patience(self._patience.rows)
 
     def _wait(self, voters: set[int]) -> None:
         self._waiting |= voters
@@ -277,7 +287,8 @@ class Ensemble:
         if history is not None and len(history := history[has_values(history.values)]):
             least = min(self._manifest.settings.warmup, _LEAST_KEPT_ROWS)
             self._fit(vertices, voters, history, frozenset(), least=least)
-        self._warm_fuser(())
+        elif not self.fusion.warmed:
+            self._warm_fuser({})
         if names := self._named(vertices - self.graph.waiting, voters - self._waiting):
             self._journal.notice(f"New or changed, and fitted on the latest rows: {names}.")
         if names := self._named(vertices & self.graph.waiting, voters & self._waiting):
@@ -302,7 +313,7 @@ class Ensemble:
         """With `replacing`, the stages are running, and stay as they are unless all can be fitted."""
         graph, warm = self.graph.fitted(vertices, table, left_out, least)
         fitted: dict[int, DetectorStage] = {}
-        votes = [(NO_ROWS, as_verdicts(None))] * len(self.detectors)
+        votes: dict[int, Answer] = {}
         for voter in sorted(voters):
             stage = DetectorStage(self.detectors[voter].spec, self._manifest, self._journal)
             rows = warm[stage.spec.inputs].take(stage.accepts_missing)
@@ -320,17 +331,36 @@ class Ensemble:
                 self._drop(stage, error)
         if replacing:
             self._advance(None, vertices, voters)
+        relearns = not self.fusion.warmed or not self._waiting.isdisjoint(fitted)
+        if relearns and self.started and self.fusion.fuser is not None:
+            self.fusion.settle(self._final_before())
+            votes |= self._stand_in_votes(warm, len(table))
         self.graph = graph
-        self._step = usual_step(table) or self._step
+        self._patience.fit(table)
         for voter, stage in fitted.items():
             stage.succeed(self.detectors[voter], self.fusion.rows.end)
             self.detectors[voter] = stage
         self._waiting -= fitted.keys()
-        self._warm_fuser(votes)
+        if relearns:
+            self._warm_fuser(votes)
 
-    def _warm_fuser(self, votes: Sequence[tuple[Integers, Verdicts]]) -> None:
-        if not self.fusion.warmed and len(self._waiting) < len(self.detectors):
-            self.fusion.warm(votes)
+    def _stand_in_votes(self, warm: Mapping[Inputs, StageOutput], table_rows: int) -> dict[int, Answer]:
+        """For each running detector whose votes on these rows were not kept: those of a twin."""
+        votes = {}
+        for voter, stage in self._voting().items():
+            rows = warm[stage.spec.inputs].take(stage.accepts_missing)
+            if rows is not None and self.fusion.lacks(voter, rows.rows):
+                twin = DetectorStage(stage.spec, self._manifest, Journal())
+                with contextlib.suppress(OddflowError):  # The fuser can do without, as if there were no rows.
+                    votes[voter] = twin.warm(rows, table_rows)
+        return votes
+
+    def _warm_fuser(self, votes: Mapping[int, Answer]) -> None:
+        answers = [votes.get(voter, (NO_ROWS, as_verdicts(None))) for voter in range(len(self.detectors))]
+        if not self.started:
+            self.fusion.warm(answers)
+        elif voting := self._voting():
+            self.fusion.warm_anew(answers, len(voting))
 
     def _tell_of_empty_columns(self, warmup: Chunk) -> None:
         if all(stage.accepts_missing for stage in self._stages()):
@@ -343,7 +373,7 @@ class Ensemble:
                 "later values may alarm. Raise `warmup`, or drop it with `select`."
             )
 
-    def _cast(self, voter: int, answer: tuple[Integers, Verdicts], late: list[tuple[int, Verdicts]]) -> None:
+    def _cast(self, voter: int, answer: Answer, late: list[tuple[int, Verdicts]]) -> None:
         """Late alarms are put on `late`, to wait for the early decision."""
         (rows, verdicts), stage = answer, self.detectors[voter]
         if len(verdicts.late):

@@ -51,6 +51,13 @@ class FuserStage:
         except ManifestError as error:
             self._journal.notice(f"{error} It goes on with the nodes that it had.")
 
+    def restart(self) -> None:
+        self._start(self.voters)
+        self.forget_threshold()
+
+    def forget_threshold(self) -> None:
+        self.threshold = Threshold(self.threshold.false_alarm_rate, self.threshold.patience)
+
     def fields(self) -> dict[str, Any]:
         return {"series": self.voters, "plugin": self.component, "threshold": self.threshold}
 

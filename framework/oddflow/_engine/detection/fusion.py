@@ -7,7 +7,7 @@ are known at once. That early decision is what live sinks hear first, and it fix
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -31,7 +31,11 @@ from oddflow._manifest import Manifest, StageSpec
 from oddflow._state.entries import Entries, Saved, entry
 
 _EARLY = ("early_status", "early_score", "early_alarm", "early_threshold")
+_FINAL = ("final_status", "final_score", "final_alarm", "final_threshold")
 _VOTES = ("statuses", "scores", "alarms", "thresholds")
+
+Answer = tuple[Integers, Verdicts]
+"""Some rows, and a voter's verdicts on them."""
 
 
 @attrs.define(eq=False, on_setattr=attrs.setters.NO_OP)
@@ -77,6 +81,10 @@ class Fusion:
         for name, blank in zip(_EARLY, BLANKS, strict=True):
             if fuser is not None or (name == "early_alarm" and not final):
                 self.rows.add_field(name, blank)
+        if self.early_fuser is not None:
+            for name, blank in zip(_FINAL, BLANKS, strict=True):
+                self.rows.add_field(name, blank)
+        self._settled = first_row
         self.extras: list[str] = []
         for spec in manifest.fusers if fuser is not None and fuser is manifest.fuser else ():
             self.extra(f"{spec.name}.score", np.nan)
@@ -87,24 +95,53 @@ class Fusion:
         self.recent = RecentRows()
         """The latest final votes, from which another fuser can learn."""
 
-    def warm(self, verdicts: Sequence[tuple[Integers, Verdicts]]) -> None:
-        """Have the fuser learn from each voter's verdicts on the warm-up, or else from its latest votes."""
+    def warm(self, verdicts: Sequence[Answer]) -> None:
+        """Have the fuser learn from each voter's verdicts on the first warm-up."""
+        votes = self._gathered(verdicts)
+        self._learn(votes, (votes[0] == OK).any(axis=1))
+
+    def warm_anew(self, verdicts: Sequence[Answer], voting: int) -> None:
+        """Have a new fuser learn from the latest votes, and from `verdicts` where those lack.
+
+        A row that lacks a voter has a lower fused score than those to come, so only the fullest rows count.
+        If even they lack some of the `voting` voters, the thresholds start from the rows to come.
+        """
+        votes = self._gathered(verdicts)
+        heard = (votes[0] == OK).sum(axis=1)
+        most = heard.max(initial=1)
+        for stage in self._stages("").values():
+            stage.restart()
+        self._learn(votes, heard == most)
+        if most < voting:
+            for stage in self._stages("").values():
+                stage.forget_threshold()
+
+    def lacks(self, voter: int, rows: Integers) -> bool:
+        """Whether the latest votes have none of this voter's for most of these rows."""
+        kept = self.recent.whole()
+        voted = NO_ROWS if kept is None else kept.rows[_unpacked(kept)[0][:, voter] == OK]
+        return bool(np.isin(rows, voted).mean() < 0.5)
+
+    def _gathered(self, verdicts: Sequence[Answer]) -> VoteArrays:
         kept = self.recent.whole()
         rows = np.unique(np.concatenate([kept.rows if kept else NO_ROWS, *(rows for rows, _ in verdicts)]))
-        votes: Any = blank_votes(len(rows), len(self.voters))
-        if kept is not None:
-            for array, values in zip(votes, _unpacked(kept), strict=True):
-                array[rows.searchsorted(kept.rows)] = values
+        votes = blank_votes(len(rows), len(self.voters))
         for voter, (answered, verdict) in enumerate(verdicts):
             if len(answered):
                 enter(tuple(array[:, voter] for array in votes), rows.searchsorted(answered), verdict)
-        known = (votes[0] == OK).any(axis=1)
+        if kept is not None:
+            at, given = rows.searchsorted(kept.rows), _unpacked(kept)
+            for array, values in zip(votes, given, strict=True):
+                array[at] = np.where(given[0] == OK, values, array[at])
+        return votes
+
+    def _learn(self, votes: VoteArrays, chosen: Flags) -> None:
         self.warmed = True
-        if known.any() and self.fuser is not None:
-            votes = [array[known] for array in votes]
-            self.fuser.warm(self._all_known(*votes)[1])
+        if chosen.any() and self.fuser is not None:
+            parts = [array[chosen] for array in votes]
+            self.fuser.warm(self._all_known(*parts)[1])
             if self.early_fuser is not None and self._any_prompt:
-                self.early_fuser.warm(self._known_at_once(*votes)[1])
+                self.early_fuser.warm(self._known_at_once(*parts)[1])
 
     def change_voters(self, voters: Columns) -> None:
         """For nodes, which are all equally prompt."""
@@ -134,8 +171,9 @@ class Fusion:
             for name, fuser in running.items():
                 fuser.load(Saved(entries[name]))
 
-    def thresholds(self) -> list[Any]:
-        return [stage.threshold for stage in self._stages("").values()]
+    def set_patience(self, rows: int) -> None:
+        for stage in self._stages("").values():
+            stage.threshold.patience = rows
 
     def _stages(self, fuser_key: str) -> dict[str, FuserStage]:
         """By the keys of their entries."""
@@ -236,14 +274,24 @@ class Fusion:
             alarm = fields.get("early_alarm", alarm)
         return self._decisions(first_row, (status, score, alarm, threshold), fields)
 
+    def settle(self, end: int) -> None:
+        """The votes on the rows before `end` are final: keep them, and decide those that have waited."""
+        first = max(self._settled, self.rows.first)
+        if end <= first:
+            return
+        self._settled, span = end, slice(first - self.rows.origin, end - self.rows.origin)
+        if self.recent.limits[0]:
+            self.recent.add(_packed(self.voters, [one[span] for one in self.votes()], np.arange(first, end)))
+        if self.fuser is not None and not self._final:
+            decided = self.fuser.decide(first, *self._all_known(*(one[span] for one in self.votes())))
+            for name, values in (*zip(_FINAL, decided, strict=True), *self.fuser.extras.items()):
+                self.rows.arrays[name][span] = values
+
     def release(self, end: int) -> Decisions:
+        self.settle(end)
         first = self.rows.first
         fields = self.rows.release(end)
         statuses, scores, alarms, thresholds = (fields[name] for name in _VOTES)
-        if self.recent.limits[0] and end > first:
-            self.recent.add(
-                _packed(self.voters, (statuses, scores, alarms, thresholds), np.arange(first, end))
-            )
         if self.fuser is None:
             decided = statuses[:, 0], scores[:, 0], alarms[:, 0], thresholds[:, 0]
         elif self._final:
@@ -251,8 +299,7 @@ class Fusion:
             status = np.minimum(fields["early_status"], np.maximum(_best(statuses), WARMUP))
             decided = status, fields["early_score"], fields["early_alarm"], fields["early_threshold"]
         else:
-            decided = self.fuser.decide(first, *self._all_known(statuses, scores, alarms, thresholds))
-            fields = fields | self.fuser.extras
+            decided = cast(VoteArrays, tuple(fields[name] for name in _FINAL))
         return self._decisions(first, decided, fields)
 
     def _all_known(self, statuses: Statuses, *votes: Any) -> tuple[Statuses, Votes]:

@@ -22,6 +22,7 @@ from oddflow._engine.detection.options import DetectionOptions
 from oddflow._engine.detection.pool import NodePool
 from oddflow._engine.detection.remote import RemoteShards
 from oddflow._engine.detection.shards import Plan, Shard, ShardResult, keep_highest
+from oddflow._engine.detection.warmup import Patience
 from oddflow._engine.input.series import some_of
 from oddflow._engine.workers import Workers
 from oddflow._manifest import Manifest, Nodes
@@ -117,7 +118,9 @@ class NodeEnsembles:
         """Every node has decided the rows before this one."""
         self._homes: dict[str, int] = {}
         """Each node's shard."""
+        self._patience = Patience(manifest.settings.accept_after)
         self._distribute(first_row)
+        self._set_patience()
 
     def change_columns(self, columns: Columns, origins: Origins) -> None:
         old, self.places = self.places, split_columns(self._nodes, columns, self._journal, first=False)
@@ -132,6 +135,8 @@ class NodeEnsembles:
         self._distribute(self.fusion.rows.end)
 
     def step(self, table: Chunk | None) -> None:
+        if self._patience.watch(table):
+            self._set_patience()
         rows = self.fusion.rows
         new = rows.extend(count := 0 if table is None else len(table))
         self._figures.extend(count)
@@ -189,6 +194,7 @@ class NodeEnsembles:
         entries = self.fusion.save("nodes.fuser", "nodes.votes")
         departures = {name: list(map(tuple, news)) for name, news in self._departures.items()}
         entries["nodes"] = entry(figures=self._figures, detectors=self._detectors, departures=departures)
+        entries["nodes.step"] = entry(step=self._patience.step)
         for part in self._shards.call("save", [()] * self._shards.count):
             entries |= part
         return entries | (self._pool.save() if self._pool else {})
@@ -218,6 +224,15 @@ class NodeEnsembles:
         )
         if self._pool is not None:
             self._pool.load(entries, history, end)
+        if "nodes.step" in entries:
+            self._patience.step = Saved(entries["nodes.step"])["step"]
+        self._patience.watch(history)
+        self._set_patience()
+
+    def _set_patience(self) -> None:
+        self.fusion.set_patience(self._patience.rows)
+        if self._pool is not None:
+            self._pool.set_patience(self._patience.rows)
 
     def _distribute(self, row: int) -> None:
         """From this row on. A new node goes to the pool, or else to the smallest shard."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class NodePool:
             None if manifest.fuser is None else FuserStage(manifest.fuser, manifest, self._names, journal)
         )
         self._fuser_warmed = False
+        self._patience = 0
+        """That of its thresholds, in scores. `set_patience` comes before the first row."""
         self._width = 0
         self._numbers: dict[Block, int] = {}
         """Those under which the blocks were saved."""
@@ -73,6 +76,11 @@ class NodePool:
         for block in blocks:
             block.follow(columns, places, row)
 
+    def set_patience(self, rows: int) -> None:
+        self._patience = rows * _SAMPLES_A_ROW
+        for threshold in self._thresholds.values():
+            threshold.patience = self._patience
+
     def step(self, table: Chunk) -> ShardResult:
         edges = np.cumsum([0, *(len(block.nodes) for block in self._blocks)]).tolist()
         scores = np.full((len(self._names), len(table), edges[-1]), np.nan)
@@ -85,9 +93,16 @@ class NodePool:
         self._in_threads(step)
         if not present.all():
             scores[:, ~present] = np.nan
+        joins = self._joins(scores)
         levels = np.array([self._levels(*pair, table.rows) for pair in zip(self._keys, scores, strict=True)])
         highest = np.fmax.reduce(scores, axis=2)
-        votes = self._fused(scores, levels, present, table.rows)
+        parts = []
+        for start, end in pairwise(sorted({0, *joins, len(table)})):
+            if start in joins:
+                self._fuser_warmed = False
+            span = slice(start, end)
+            parts.append(self._fused(scores[:, span], levels[:, span], present[span], table.rows[span]))
+        votes: Any = parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
         first, count = table.rows.item(0), edges[-1]
         starts, ends = np.full(count, first), np.full(count, first + len(table))
         by_detector = highest.T, np.where(np.isnan(highest), np.nan, levels).T, (highest > levels).T
@@ -145,9 +160,7 @@ class NodePool:
                 self._thresholds[key] = threshold
 
     def _new_threshold(self) -> Threshold:
-        threshold = Threshold(self._manifest.settings.false_alarm_rate)
-        threshold.patience *= _SAMPLES_A_ROW
-        return threshold
+        return Threshold(self._manifest.settings.false_alarm_rate, self._patience)
 
     def _in_threads(self, job: Callable[[int], None]) -> None:
         try:
@@ -164,6 +177,11 @@ class NodePool:
             self._journal.take_over(journal.notices, journal.counts)
             journal.notices.clear()
             journal.counts.clear()
+
+    def _joins(self, scores: Floats) -> set[int]:
+        """The rows in which a detector gives its first score. There the fuser has to learn anew."""
+        new = (own for key, own in zip(self._keys, scores, strict=True) if key not in self._thresholds)
+        return {int(scored.argmax()) for own in new if (scored := ~np.isnan(own).all(axis=1)).any()}
 
     def _levels(self, key: str, scores: Floats, rows: Integers) -> Floats:
         """A stage's threshold in each row. It starts from one row's nodes, then samples them in turn."""
@@ -191,6 +209,8 @@ class NodePool:
             flat = np.flatnonzero(scored)
             if not self._fuser_warmed:
                 first_row = flat[: np.count_nonzero(scored[flat[0] // scored.shape[1]])]
+                self._fuser.restart()
+                self._thresholds.pop("fuser", None)
                 self._fuser.warm(self._as_votes(scores, levels, first_row))
                 self._fuser_warmed = True
             with blaming(self._fuser.key, rows):

@@ -1,4 +1,4 @@
-"""Gathers the rows that stages will be fitted on."""
+"""Gathers the rows that stages will be fitted on, and learns the step between rows."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oddflow._contract.data import Chunk
 from oddflow._engine.buffers import RowBuffer
@@ -13,6 +14,7 @@ from oddflow._engine.columns import Columns, has_values, positions
 from oddflow._engine.input.series import UNTIMED_STEP
 
 _ROWS_TO_JOIN = 64
+_ROWS_FOR_A_STEP = 9
 
 
 class Warmup:
@@ -57,13 +59,34 @@ class Warmup:
         saved.into(self._kept, "gathered")
 
 
-def usual_step(rows: Chunk) -> int | None:
-    """In microseconds, if they have times."""
-    if rows.times is None or len(rows) < 2:
-        return None
-    return int(np.median(np.diff(rows.times.view(np.int64)) // np.diff(rows.rows)))
+class Patience:
+    """`accept_after` in rows, for which it has to learn the usual step between them."""
+
+    def __init__(self, accept_after: timedelta) -> None:
+        self._accept_after = accept_after
+        self.step: int | None = None
+        """In microseconds."""
+        self._first: dict[int, int] = {}
+        """The times of the first rows, by number."""
+
+    @property
+    def rows(self) -> int:
+        return max(self._accept_after // timedelta(microseconds=self.step or UNTIMED_STEP), 1)
+
+    def fit(self, table: Chunk) -> None:
+        if table.times is not None and len(table) > 1:
+            self.step = _usual_step(table.rows, table.times.view(np.int64))
+
+    def watch(self, table: Chunk | None) -> bool:
+        """While it has no step, take one from the first few rows. Says whether these have settled it."""
+        if self.step is not None or table is None or table.times is None:
+            return False
+        head = table[: _ROWS_FOR_A_STEP - len(self._first)]
+        self._first.update(zip(head.rows.tolist(), table.times[: len(head)].view(np.int64), strict=True))
+        if len(self._first) == _ROWS_FOR_A_STEP:
+            self.step = _usual_step(list(self._first), list(self._first.values()))
+        return self.step is not None
 
 
-def patience(accept_after: timedelta, step: int | None) -> int:
-    """After how many rows a change is the new normal."""
-    return max(accept_after // timedelta(microseconds=step or UNTIMED_STEP), 1)
+def _usual_step(rows: ArrayLike, times: ArrayLike) -> int:
+    return int(np.median(np.diff(times) // np.diff(rows)))
