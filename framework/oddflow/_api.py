@@ -50,6 +50,11 @@ def named_inputs(data: Any) -> tuple[list[Input], dict[str, Any]]:
     return as_inputs(data), {}
 
 
+def require_sources(data: Mapping[str, Any], manifest: Manifest) -> None:
+    for name in data.keys() - {one.name for one in manifest.sources}:
+        raise InputError(f"The data is a dict with the key {name!r}, but there is no [sources.{name}].")
+
+
 def manifest_and_inputs(
     data: Any,
     manifest: ManifestLike | None,
@@ -59,9 +64,7 @@ def manifest_and_inputs(
 ) -> tuple[Manifest, list[Input]]:
     inputs, named = named_inputs(data)
     if named:
-        known = {one.name for one in manifest_with(manifest, overrides, warmup, bin).sources}
-        for name in data.keys() - known:
-            raise InputError(f"The data is a dict with the key {name!r}, but there is no [sources.{name}].")
+        require_sources(data, manifest_with(manifest, overrides, warmup, bin))
     return manifest_with(manifest, {**(overrides or {}), **named}, warmup, bin), inputs
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._api import logging_journal, manifest_and_inputs, named_inputs
+from oddflow._api import logging_journal, manifest_and_inputs, named_inputs, require_sources
 from oddflow._contract.component import Component
 from oddflow._contract.errors import InputError, ManifestError
 from oddflow._contract.input import Input
@@ -64,10 +64,9 @@ class Model:
         they do in a run. `overrides` may change what is not learned: the source, `[incidents]`, rules, sinks
         and `sensitivity`.
         """
-        inputs, named = named_inputs(data)
+        manifest, inputs = scoring_manifest_and_inputs(self, data, overrides or {})
         collector, journal = Collector(), logging_journal()
         directory = None if output is None else Path(output)
-        manifest = scoring_manifest(self, named | dict(overrides or {}))
         options = {"directory": directory, "time": time, "label": label, "listeners": [collector]}
         job = scoring_job(self, manifest, inputs, journal, **options)
         job.run()
@@ -153,6 +152,15 @@ def scoring_manifest(model: Model, overrides: Mapping[str, Any]) -> Manifest:
                 f"{key}: the model was fitted with this, so it cannot be changed. Fit another."
             )
     return parse_manifest(model._name, Folders(Path.cwd()), model._document, overrides)
+
+
+def scoring_manifest_and_inputs(
+    model: Model, data: Any, overrides: Mapping[str, Any]
+) -> tuple[Manifest, list[Input]]:
+    inputs, named = named_inputs(data)
+    if named:
+        require_sources(data, scoring_manifest(model, overrides))
+    return scoring_manifest(model, named | dict(overrides)), inputs
 
 
 def scoring_job(

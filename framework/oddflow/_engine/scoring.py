@@ -15,27 +15,24 @@ from oddflow._contract.data import Chunk, Floats
 from oddflow._contract.errors import InputError
 from oddflow._contract.input import Input
 from oddflow._contract.journal import Journal
-from oddflow._contract.records import Records
 from oddflow._contract.results import Incident, Results, iso_times
 from oddflow._engine.columns import Origins, has_values
 from oddflow._engine.driver import Consumer
+from oddflow._engine.hosts.incidents import FIRST_ID
 from oddflow._engine.job import Job
 from oddflow._engine.pipeline import Pipeline
 from oddflow._manifest import Manifest
 from oddflow._state.entries import Entries
 
-_OF_ONE_STREAM = ("source", "incidents", "hosts")
+_OF_ONE_STREAM = ("source", "incidents")
 
 
 class _Training(Consumer):
-    """Keeps the end of the data from the pipeline."""
+    """Gives the pipeline the rows, but not their end. Detectors of records start afresh in each scoring."""
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self.rows_with_values = 0
-
-    def take_records(self, records: Records) -> None:
-        self._pipeline.take_records(records)
 
     def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
         self.rows_with_values += int(has_values(table.values).sum())
@@ -74,21 +71,24 @@ class ScoringJob(Job):
             results = _renumbered(results, self._offset)
         if results is not None and results.first_row == 0 and results.times is not None:
             self._first_moment = iso_times(results.times[:1])[0]
-        own = [self._moved(one) for one in incidents if one.last_row >= self._offset]
+        own = [self._moved(one) for one in incidents if _is_of_hosts(one) or one.last_row >= self._offset]
         if results is not None or own:
             super()._deliver(results, own)
 
     def _moved(self, incident: Incident) -> Incident:
-        fields = {
-            name: getattr(incident, name)
-            for name in ("id", "start", "end", "first_row", "last_row", "peak_row")
-        }
+        by_rows = () if _is_of_hosts(incident) else ("id", "start", "end")
+        fields = {name: getattr(incident, name) for name in (*by_rows, "first_row", "last_row", "peak_row")}
         moved: dict[str, Any] = {
             name: max(at - self._offset, 0) for name, at in fields.items() if isinstance(at, int)
         }
-        if incident.first_row < self._offset:
+        if by_rows and incident.first_row < self._offset:
             moved["start"] = self._first_moment
         return attrs.evolve(incident, **moved)
+
+
+def _is_of_hosts(incident: Incident) -> bool:
+    """Such an incident is never from the training, and its id and times do not come from rows."""
+    return incident.id >= FIRST_ID
 
 
 def _renumbered(results: Results, offset: int) -> Results | None:

@@ -24,7 +24,7 @@ from oddflow._evaluation.study import Labelling, Study
 from oddflow._evaluation.table import Tables
 from oddflow._frames import as_matrix
 from oddflow._manifest import Manifest, ManifestLike
-from oddflow._model import Model, scoring_manifest
+from oddflow._model import Model, scoring_manifest_and_inputs
 
 if TYPE_CHECKING:
     import polars as pl
@@ -122,7 +122,7 @@ def evaluate(
     inputs, named = named_inputs(data)
     for one in given or [None]:
         if isinstance(one, Model):
-            manifest = scoring_manifest(one, named)
+            manifest, _ = scoring_manifest_and_inputs(one, data if named else None, {})
         else:
             manifest, _ = manifest_and_inputs(data if named else None, one, overrides, warmup, bin)
         name = (

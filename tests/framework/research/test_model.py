@@ -11,6 +11,7 @@ from polars.testing import assert_frame_equal
 
 import oddflow
 from oddflow.testing import _forms, _traffic
+from tests.flow_traffic import background, with_attacks
 from tests.toys import Distance, FirstColumn, Jump, Lagging, noise
 
 DELAYED = {
@@ -126,3 +127,23 @@ def test_the_command_line(cli, frame):
     judged = cli("evaluate", "test.parquet", "--model", "m", "--events", "events.csv", "--json")
     assert json.loads(judged.stdout)["results"][0]["detected"] == 1
     assert json.loads(Path("out/run.json").read_text())["command"] is None
+
+
+def test_an_incident_about_a_host_keeps_its_id_and_counts_its_rows_from_the_scored_data():
+    flows = with_attacks(40, 1000, scan_at=10, flood_at=25)
+    scored = oddflow.fit(background(30, 1000, first_minute=60), warmup=20, bin="1m").score(flows)
+
+    def of_hosts(result):
+        return [(one.id, one.start, one.first_row) for one in result.incidents if "hosts" in one.detectors]
+
+    assert of_hosts(scored) == of_hosts(oddflow.run(flows, warmup=20, bin="1m"))
+    assert min(of_hosts(scored))[0] == 1_000_000_000
+
+
+def test_a_key_that_names_no_source_is_refused_as_in_a_run(frame):
+    model = oddflow.fit(frame, Distance)
+    message = r"a dict with the key 'links', but there is no \[sources.links\]"
+    with pytest.raises(oddflow.InputError, match=message):
+        model.score({"links": frame})
+    with pytest.raises(oddflow.InputError, match=message):
+        oddflow.evaluate({"links": frame}, model, inject=1)
