@@ -59,21 +59,27 @@ class Alertmanager(HttpSink):
         return incident.to_dict()
 
     def reminder(self) -> dict[str, Any] | None:
-        due = time.monotonic() - self.linger.total_seconds() / 3
-        waiting = self.unclosed.copy().items()
+        now, linger = time.monotonic(), self.linger.total_seconds()
+        # An alert that has run out is forgotten, since a full queue may have dropped its incident's end.
+        self.firing = {id: last for id, last in self.firing.items() if last[0] > now - linger}
+        due, waiting = now - linger / 3, self.unclosed.copy().items()
         return next((one for id, one in waiting if id not in self.firing or self.firing[id][0] <= due), None)
 
     def deliver(self, message: dict[str, Any]) -> None:
-        id, alerts = message["id"], self.body(message)
+        alerts = self.body(message)
         try:
             self.receiver.post(alerts)
         except DeliveryError as error:
             if error.hopeless:  # Or its reminder would be due again at once.
-                self.firing[id] = (time.monotonic(), alerts[0])
+                self._note_posted(message, alerts[0])
             raise
-        self.firing[id] = (time.monotonic(), alerts[0])
-        if message["state"] != "open":
-            del self.firing[id]
+        self._note_posted(message, alerts[0])
+
+    def _note_posted(self, message: dict[str, Any], alert: dict[str, Any]) -> None:
+        if message["state"] == "open":
+            self.firing[message["id"]] = (time.monotonic(), alert)
+        else:
+            self.firing.pop(message["id"], None)
 
     def labels_of(self, incident: oddflow.Incident) -> dict[str, str]:
         own = {"alertname": "OddflowIncident", "severity": incident.severity, "kind": incident.kind}

@@ -417,3 +417,24 @@ def test_alertmanager_routes_by_severity_and_silences_by_subject(alertmanager, r
     assert routed == [("mail", "ams>lon", "fall"), ("pager", "ams>lon", "outage")]
     states = sorted((one["labels"]["severity"], one["status"]["state"]) for one in firing.ask("alerts"))
     assert states == [("critical", "active"), ("critical", "suppressed")]
+
+
+@pytest.mark.parametrize("state", ["closed", "withdrawn"])
+def test_alertmanager_forgets_an_incident_whose_end_is_refused(receiver, state):
+    receiver.usual = (400, {})
+    sink = opened(Alertmanager(url=receiver.url))
+    tell(sink, about("x", id=1), about("x", id=2), about("x", id=1, state=state))
+    sink.close()
+    assert list(sink.firing) == [2]
+
+
+def test_alertmanager_forgets_an_incident_whose_end_a_full_queue_has_dropped(receiver):
+    sink = opened(Alertmanager(url=receiver.url, queue=1))
+    tell(sink, about("x", id=1))
+    receiver.usual = (503, {})
+    sink.alert(about("x", id=1, state="closed"))
+    sink.alert(about("x", id=2, state="closed"))
+    sink.linger, receiver.usual = timedelta(0), (200, {})
+    eventually(lambda: not len(sink.outbox))
+    sink.close()
+    assert sink.firing == {}
