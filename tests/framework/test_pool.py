@@ -1,5 +1,7 @@
 """Nodes by the hundred are scored in blocks, and share their thresholds and their fuser."""
 
+import weakref
+
 import numpy as np
 import polars as pl
 import pytest
@@ -174,3 +176,17 @@ def test_every_threshold_accepts_a_change_after_the_stated_time(count, more, cut
         oddflow.run(frame[:cut], manifest, state=tmp_path)
     alarm = oddflow.run(frame[cut:], manifest, state=tmp_path, finish=True).scores["alarm"][-700:]
     assert alarm[:480].sum() == 480 and alarm[600:].sum() <= 5
+
+
+def test_a_block_lets_go_of_its_warmup_before_the_next_is_fitted(monkeypatch):
+    monkeypatch.setattr(pool.os, "cpu_count", lambda: 1)
+    warmups, held = [], []
+
+    class Fitted(Splitting):
+        def fit(self, warmup):
+            held.append(sum(one() is not None for one in warmups))
+            warmups.append(weakref.ref(warmup.values.base))
+            self.detect(warmup)
+
+    oddflow.run(table(0, 20), {"warmup": 20, "detectors": {"one": {"use": Fitted}}, "nodes": {}})
+    assert held == [0, 0, 0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from oddflow._contract.data import Chunk, Floats
 from oddflow._contract.journal import Journal
 from oddflow._engine.buffers import RowBuffer
 from oddflow._engine.columns import Columns, Origins
-from oddflow._engine.detection.graph import Graph
+from oddflow._engine.detection.graph import Graph, Inputs
 from oddflow._engine.detection.nodes import split_columns
+from oddflow._engine.detection.outputs import StageOutput
 from oddflow._engine.detection.shards import Plan
 from oddflow._engine.detection.warmup import Warmup
 from oddflow._engine.driver import Consumer
@@ -101,13 +102,13 @@ class _Branch:
                 return
             self._fit()
         self._graph.step(table)
-        self._keep()
+        self._keep(self._graph.outputs)
 
     def finish(self) -> None:
         if self._warmup.wanted:
             self._fit()
         self._graph.step(None, self._graph.outputs)
-        self._keep()
+        self._keep(self._graph.outputs)
         if not self.columns and set(self._output) == set(self._graph.origins):
             self.columns = self._titled(self._names)
 
@@ -121,12 +122,11 @@ class _Branch:
     def _fit(self) -> None:
         rows, left_out = self._warmup.hand_over()
         if rows is not None:
-            self._graph, _ = self._graph.fitted(self._graph.waiting, rows, left_out)
-            self._keep()
+            self._graph, warm = self._graph.fitted(self._graph.waiting, rows, left_out)
+            self._keep(warm)
 
-    def _keep(self) -> None:
-        output = self._graph.outputs[self._output]
-        if (chunk := output.given) is not None:
+    def _keep(self, outputs: Mapping[Inputs, StageOutput]) -> None:
+        if (chunk := outputs[self._output].given) is not None:
             self._rows.add(chunk)
             self.columns = self._titled(chunk.columns)
 

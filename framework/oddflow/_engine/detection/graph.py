@@ -128,7 +128,7 @@ class Graph:
                 graph.extractors[vertex[0]] = stage
                 output.put(stage.warm(rows, len(table)), warming=True)
                 output.open_from = min(warm[feeds[0]].open_from, stage.open_from)
-        graph.outputs = self.outputs | {vertex: warm[vertex] for vertex in stale - waiting}
+        graph.outputs = self.outputs | {vertex: warm[vertex].emptied() for vertex in stale - waiting}
         graph.waiting = frozenset(waiting)
         return graph, warm
 

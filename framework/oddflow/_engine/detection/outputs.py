@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 from collections import Counter
 from collections.abc import Mapping
@@ -57,8 +58,14 @@ class StageOutput:
             chunk, known = chunk[present], known[present]
             self.given = _with_values(chunk, np.where(known, chunk.values, np.nan))
             self._filled = _with_values(chunk, self._carried_forward(chunk.values, known, warming))
-        self.last = self._filled.values[-1]
+        self.last = self._filled.values[-1].copy()  # A view would keep a whole warm-up in memory.
         self.recent.add(self.given)
+
+    def emptied(self) -> StageOutput:
+        """One that goes on from here without holding the latest rows, which may be a whole warm-up."""
+        successor = copy.copy(self)
+        successor.put(None)
+        return successor
 
     def fields(self) -> dict[str, Any]:
         return {
