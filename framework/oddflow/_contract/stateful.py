@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import math
 import re
@@ -139,9 +140,18 @@ def _without_secrets(value: str | bytes, secrets: dict[str, str]) -> list[str] |
 
 def _packed_names(items: Sequence[Any]) -> NDArray[np.uint8] | None:
     """A long run of texts as one array. A table's columns are named by every stage, and may be very many."""
-    if len(items) < _LEAST_PACKED or set(map(type, items)) != {str}:
+    if len(items) < _LEAST_PACKED or type(items[0]) is not str:
         return None
-    if (text := "\0".join(items)).count("\0") >= len(items):
+    try:
+        return _packed(tuple(items))
+    except TypeError:  # A later item is no text.
+        return None
+
+
+@functools.lru_cache(2)
+def _packed(names: tuple[str, ...]) -> NDArray[np.uint8] | None:
+    """Stages that are saved one after another mostly name the same columns."""
+    if set(map(type, names)) != {str} or (text := "\0".join(names)).count("\0") >= len(names):
         return None
     return np.frombuffer(text.encode("utf-8", "surrogatepass"), np.uint8)
 

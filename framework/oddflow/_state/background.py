@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import os
 import signal
 import warnings
@@ -39,6 +40,7 @@ class BackgroundWrite:
 def _write_and_exit(file: IO[bytes], pieces: Iterable[bytes], parent: int) -> NoReturn:
     code = errno.EIO
     try:
+        gc.disable()  # A collection writes to every object, and so would copy their pages.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         # If the service is killed, its successor must find the folders unlocked and the ports free.

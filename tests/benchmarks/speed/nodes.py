@@ -1,8 +1,13 @@
-"""`[nodes]` with the default preset: 2,000 keys against one table, and 100,000 keys in one process."""
+"""`[nodes]` with the default preset: 2,000 keys against one table, and 100,000 keys in one process.
+
+python -m tests.benchmarks.speed.nodes [KEYS]    only the service, with this many keys
+"""
 
 import contextlib
 import os
+import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -15,7 +20,10 @@ from oddflow._manifest import load_manifest
 from oddflow._service.service import Service
 from tests.benchmarks.measure import in_turns, isolated, report
 
-MEASURES, WARMUP = 3, 288
+MEASURES, WARMUP, ROWS = 3, 288, 420
+CHECKPOINTS = WARMUP - 1, WARMUP, ROWS - 60
+"""The rows after which one is due: around the fitting, when memory is shortest, and in the settled state."""
+GIGABYTE = 10**9 / 2**20
 START, STEP = np.datetime64("2024-01-01", "us"), np.timedelta64(5, "m")
 NODES = {"nodes": {}}
 
@@ -45,54 +53,72 @@ def against_one_table(keys=2000, rows=2016):
     return in_turns(lambda: oddflow.run(table, overrides=NODES), lambda: oddflow.run(table), turns=3)
 
 
-def writer_megabytes():
-    """What the process that writes a checkpoint holds alone: the pages that have changed since its fork."""
+def kilobytes(path, *fields):
+    lines = map(str.split, Path(path).read_text().splitlines())
+    return sum(int(line[1]) for line in lines if line[0].removesuffix(":") in fields)
+
+
+def megabytes_with_writer():
+    """Of this process and the one that writes its checkpoint, with the pages that they share counted once."""
     for child in Path(f"/proc/self/task/{os.getpid()}/children").read_text().split():
-        with contextlib.suppress(OSError, IndexError):  # It may just have ended.
-            return (
-                int(Path(f"/proc/{child}/smaps_rollup").read_text().split("Private_Dirty:")[1].split()[0])
-                / 1024
-            )
+        with contextlib.suppress(OSError):  # It may just have ended.
+            alone = kilobytes(f"/proc/{child}/smaps_rollup", "Private_Clean", "Private_Dirty")
+            return (alone + kilobytes("/proc/self/status", "VmRSS")) / 1024
     return 0.0
 
 
 def serve(folder, keys, rows):
-    """Each row's seconds, whether a checkpoint was being written, and what its writer held."""
+    """As under `watch`. Gives each row's seconds, whether it met a checkpoint, and the most MB during one."""
     manifest = load_manifest(None, NODES | {"source": {"use": Keys, "keys": keys, "rows": rows}})
-    service = Service(manifest, Journal(), state=folder / "state", directory=folder / "out")
-    notes = []
+    service = Service(manifest, Journal(), state=folder / "state", directory=folder / "out", interval=1e9)
+    service.live = True
+    notes, megabytes = [], [0.0]
+
+    def sample():
+        while not time.sleep(0.5):
+            megabytes.append(megabytes_with_writer())
 
     def note(read):
-        writing = (folder / "state" / "checkpoint.partial").exists()
-        notes.append((time.perf_counter(), writing, writer_megabytes() if writing else 0))
-        if read == rows - 40:
-            service._ticked_at = -np.inf  # A checkpoint is due.
+        notes.append((time.perf_counter(), (folder / "state" / "checkpoint.partial").exists()))
+        if read in CHECKPOINTS:
+            # The report is due too, as it is once a minute.
+            service._ticked_at = service.job.outputs.named["sinks.report"].written_at = -np.inf
 
+    threading.Thread(target=sample, daemon=True).start()
     service.run([], note)
-    moments, writing, held = np.array(notes[-70:]).T
-    return np.diff(moments), writing[1:] > 0, held.max()
+    moments, writing = np.array(notes).T
+    return np.diff(moments, prepend=np.nan), writing > 0, max(megabytes)
 
 
-def main():
+def service_costs(keys):
+    """Print them, and give the usual seconds of a row and the peak MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        (seconds, writing, with_writer), alone = isolated(serve, Path(folder), keys, ROWS)
+        size = max(Path(folder, "state").glob("checkpoint-*")).stat().st_size / 2**20
+        _, resumed = isolated(serve, Path(folder), keys, ROWS + 4)
+    fitting, seconds, writing = seconds[WARMUP - 1], seconds[WARMUP:], writing[WARMUP:]
+    usual, peak = np.median(seconds[~writing]), max(alone, with_writer, resumed)
+    what = f"{keys:,} keys"
+    print(f"{what} | a row {usual:.2f} s | fitting {fitting:.0f} s | a checkpoint {size:,.0f} MB", flush=True)
+    during = seconds[writing]
+    note = f"{during.mean():.2f} s over {len(during)} rows, and at most {during.max():.2f} s"
+    report(f"{what}: a row in a checkpoint", "the usual", during.mean() / usual, 1.5, at_most=True, note=note)
+    note = f"{alone:,.0f} MB alone, {with_writer:,.0f} MB with its writer, {resumed:,.0f} MB when resumed"
+    report(f"{what}: memory", "4 GB", peak / (4 * GIGABYTE), 1, at_most=True, megabytes=peak, note=note)
+    return usual, peak
+
+
+def main(keys=None):
+    if keys is not None:
+        service_costs(int(keys))
+        return
     (nodes, table), megabytes = isolated(against_one_table)
     note = f"{nodes:.1f} s against {table:.1f} s"
     report("2,000 keys: time", "one table", nodes / table, 3, at_most=True, megabytes=megabytes, note=note)
-    costs = {}
-    for keys in (10_000, 100_000):
-        with tempfile.TemporaryDirectory() as folder:
-            (seconds, writing, held), peak = isolated(serve, Path(folder), keys, WARMUP + 80)
-            size = max(Path(folder, "state").glob("checkpoint-*")).stat().st_size / 2**20
-            _, resumed = isolated(serve, Path(folder), keys, WARMUP + 84)
-        costs[keys] = np.median(seconds[~writing]), peak
-        print(
-            f"{keys:,} keys | a row {costs[keys][0]:.2f} s, at most {seconds[writing].max():.2f} s in a "
-            f"checkpoint of {size:,.0f} MB | peak {peak:,.0f} MB, and {held:,.0f} MB for its writer | "
-            f"{resumed:,.0f} MB when resumed",
-            flush=True,
-        )
-    time_ratio, memory_ratio = np.divide(costs[100_000], costs[10_000])
+    few, many = service_costs(10_000), service_costs(100_000)
+    time_ratio, memory_ratio = np.divide(many, few)
     report("10 times the keys: time", "10,000 keys", time_ratio, note=f"memory {memory_ratio:.1f}x")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
