@@ -1,9 +1,11 @@
+from collections import deque
 from datetime import timedelta
 
 import attrs
 import pytest
 
 import oddflow
+from oddflow._contract.stateful import restore, snapshot
 from oddflow._engine.hosts.folding import Folding
 
 MINUTE = 60 * 10**6
@@ -53,3 +55,14 @@ def test_one_that_was_announced_is_withdrawn_once_a_host_explains_it():
     assert folding.apply(None, [rise], 0, last=False) == [attrs.evolve(rise, severity="info")]
     flood = incident(10**9, 20 * MINUTE, 25 * MINUTE, "flood", state="open")
     assert [one.state for one in folding.apply(None, [flood, rise], 0, last=False)] == ["open", "withdrawn"]
+
+
+def test_a_host_incident_in_the_state_of_version_1_still_explains_a_rise():
+    class Earlier(Folding):
+        state_version = 1
+
+    earlier, folding = Earlier(timedelta(minutes=1), live=True), Folding(timedelta(minutes=1), live=True)
+    earlier.spans = deque([(10**9, 20, 25, "flood")], maxlen=2000)
+    restore(folding, *snapshot(earlier))
+    rises = [incident(1, 21, 22, "rise"), incident(2, 40, 41, "rise")]
+    assert [one.id for one in folding.apply(None, rises, 0, last=False)] == [2]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from datetime import timedelta
 from typing import Any
 
@@ -30,14 +29,15 @@ class Folding(Stateful):
     `info`, as no host is in trouble. A loss of traffic pages if it is deep and lasts.
     """
 
+    state_version = 2
     transient = ("_width", "_wait")
 
     def __init__(self, bin: timedelta, live: bool) -> None:
         self._width = bin // timedelta(microseconds=1)
         # Live, the network-wide incident is known while it is still open.
         self._wait = 0 if live else _ROWS_TO_CLOSE
-        self.spans: deque[tuple[int, int, int, str]] = deque(maxlen=_REMEMBERED)
-        """Of host incidents: the id, the first and last bin, and the kind, or "" if it pages nobody."""
+        self.spans: dict[int, tuple[int, int, str]] = {}
+        """Of the latest host incidents: the first and last bin, and the kind, or "" if it pages nobody."""
         self.waiting: list[dict[str, Any]] = []
         """Closed host incidents whose rows have not been written yet."""
         self.folded: dict[int, dict[str, Any]] = {}
@@ -48,6 +48,10 @@ class Folding(Stateful):
         self.first_bin: int | None = None
         """The bin that row 0 is, by the latest rows."""
         self.rows = 0
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 1 had the spans in a row, each led by its id."""
+        return state | {"spans": {id: tuple(span) for id, *span in state["spans"]}}
 
     def apply(
         self, results: Results | None, incidents: list[Incident], clock: int, last: bool
@@ -80,11 +84,12 @@ class Folding(Stateful):
         return bool(incident["last_row"] // self._width + self._wait < self.first_bin + self.rows)
 
     def _remember(self, incident: Incident) -> None:
-        for old in [span for span in self.spans if span[0] == incident.id]:
-            self.spans.remove(old)
+        self.spans.pop(incident.id, None)
         first, last = incident.first_row // self._width, incident.last_row // self._width
         self.folded.setdefault(incident.id, {})
-        self.spans.append((incident.id, first, last, "" if incident.severity == "info" else incident.kind))
+        self.spans[incident.id] = first, last, "" if incident.severity == "info" else incident.kind
+        if len(self.spans) > _REMEMBERED:
+            del self.spans[next(iter(self.spans))]
 
     def _completed(self, incident: Incident) -> Incident:
         origin = incident.first_row // self._width if self.first_bin is None else self.first_bin
@@ -116,7 +121,7 @@ class Folding(Stateful):
         if incident.kind == "rise":
             self.risen_until = max(self.risen_until, ended)
         pages, stopped = loss or _names_key(incident), loss and incident.kind != "fall"
-        for id, first, last, kind in self.spans:
+        for id, (first, last, kind) in self.spans.items():
             explains = kind == "silence" if stopped else bool(kind) or not pages
             if not (explains and first - 2 <= began <= last + 2):
                 continue

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import bisect
+import functools
 import ipaddress
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -29,7 +32,7 @@ _NEWS_INTERVAL = 30 * 10**6
 class HostIncidents(Stateful):
     """Times are microseconds. The incidents that it gives have no row numbers yet."""
 
-    transient = ("_journal",)
+    transient = ("_journal", "_first_due")
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
@@ -38,18 +41,20 @@ class HostIncidents(Stateful):
         self.made = 0
         self.previous: Integers = np.full(2, NEVER)
         self.clock = NEVER
+        self._first_due = NEVER
+        """No open incident ends before this."""
 
-    def take(self, starts: Integers, findings: Iterable[tuple[str, Finding]]) -> list[Incident]:
+    def take(self, starts: Integers, findings: Sequence[tuple[str, Finding]]) -> list[Incident]:
         """`findings` have their detectors' names, and are in the order of their records."""
         # One stray time closes nothing: two of three neighbouring records must have got there.
         times, self.previous = reached(self.previous, starts)
         closed: list[Incident] = []
-        done = 0
+        done, directory = 0, _Directory(self.open if findings else {})
         for name, finding in findings:
             if finding.record > done:
                 closed += self._close(int(times[done : finding.record].max()))
                 done = finding.record
-            self._add(name, finding, int(starts[finding.record]))
+            self._add(name, finding, int(starts[finding.record]), directory)
         closed += self._close(int(times[done:].max()))
         return closed + self._news()
 
@@ -61,8 +66,12 @@ class HostIncidents(Stateful):
 
     def _close(self, clock: int) -> list[Incident]:
         self.clock = clock
+        if clock <= self._first_due:
+            return []
         over = sorted((one["_until"], id) for id, one in self.open.items() if one["_until"] < clock)
-        return [_incident(self.open.pop(id), "closed") for _, id in over]
+        closed = [_incident(self.open.pop(id), "closed") for _, id in over]
+        self._first_due = min((one["_until"] for one in self.open.values()), default=-NEVER)
+        return closed
 
     def _news(self) -> list[Incident]:
         """Those that are new or worse, and now and then those that go on."""
@@ -79,13 +88,12 @@ class HostIncidents(Stateful):
                 news.append(_incident(one, "open"))
         return news
 
-    def _add(self, name: str, finding: Finding, time: int) -> None:
+    def _add(self, name: str, finding: Finding, time: int, directory: _Directory) -> None:
         end = time if finding.end is None else microsecond_of(finding.end)
         start = end if finding.start is None else microsecond_of(finding.start)
         subjects = [dict(one) for one in finding.subjects]
         hosts = {str(one["value"]) for one in subjects if not str(one["field"]).endswith("_port")}
-        one = next((one for one in self.open.values() if _belongs(finding, hosts, one)), None)
-        if one is None:
+        if (one := directory.home(finding, hosts)) is None:
             if len(self.open) >= _MOST_OPEN:
                 self._journal.count(name, "dropped_findings")
                 self._journal.notice(
@@ -101,8 +109,10 @@ class HostIncidents(Stateful):
                 "_rank": None,
                 "_told": (None, 0.0, end),
             }
+            directory.note_new(one)
         one["end"] = max(one["end"], end)
         one["_until"] = max(one["_until"], end + finding.quiet // timedelta(microseconds=1))
+        self._first_due = min(self._first_due, one["_until"])
         one["detectors"] = list(dict.fromkeys([*one["detectors"], name]))
         # A limit is the user's own word. Otherwise the first kind stays, as scores differ by kind.
         rank = Incident.SEVERITIES.index(finding.severity), finding.kind == "limit", finding.kind != "anomaly"
@@ -113,9 +123,43 @@ class HostIncidents(Stateful):
             one["contributors"] = [vars(contributor).copy() for contributor in finding.contributors]
             one["details"] = {f"{name}.{key}": value for key, value in finding.details.items()}
             one["_hosts"] = sorted(hosts)
+            directory.note_hosts(one)
             one["subjects"] = _joined(subjects, one["subjects"])
         else:
             one["subjects"] = _joined(one["subjects"], subjects)
+
+
+class _Directory:
+    """Finds the open incident that a finding belongs to, without trying them all.
+
+    It lasts for one batch and forgets nothing, so it checks what it finds.
+    """
+
+    def __init__(self, open: Mapping[int, dict[str, Any]]) -> None:
+        self._open = open
+        self._by_name: defaultdict[str | None, set[int]] = defaultdict(set)
+        self._by_address = sorted((_span(one["_main"])[0], id) for id, one in open.items())
+        for one in open.values():
+            self.note_hosts(one)
+
+    def note_new(self, one: dict[str, Any]) -> None:
+        bisect.insort(self._by_address, (_span(one["_main"])[0], one["id"]))
+
+    def note_hosts(self, one: dict[str, Any]) -> None:
+        """A finding must name the main subject or all the hosts, so any one of those will find it."""
+        self._by_name[main := one["_main"]].add(one["id"])
+        if main not in one["_hosts"]:
+            self._by_name[min(one["_hosts"], default=None)].add(one["id"])
+
+    def home(self, finding: Finding, hosts: set[str]) -> dict[str, Any] | None:
+        """The oldest that fits."""
+        main = finding.subjects[0]["value"]
+        ids = {id for name in (main, None, *hosts) for id in self._by_name.get(name, ())}
+        if "/" in str(main):
+            first, end = (bisect.bisect(self._by_address, (edge,)) for edge in _span(main))
+            ids.update(id for _, id in self._by_address[first:end])
+        candidates = (self._open[id] for id in sorted(ids) if id in self._open)
+        return next((one for one in candidates if _belongs(finding, hosts, one)), None)
 
 
 def _belongs(finding: Finding, hosts: set[str], one: dict[str, Any]) -> bool:
@@ -128,10 +172,19 @@ def _belongs(finding: Finding, hosts: set[str], one: dict[str, Any]) -> bool:
 
 
 def _is_within(host: str, prefix: str) -> bool:
+    first, end = _span(prefix)
+    return "/" not in str(host) and first <= _span(host)[0] < end
+
+
+@functools.lru_cache(2 * _MOST_OPEN)
+def _span(subject: str) -> tuple[int, int]:
+    """The addresses of a host or prefix as a range of numbers, IPv6 above IPv4. Other text has none."""
     try:
-        return ipaddress.ip_address(host) in ipaddress.ip_network(prefix)
+        network = ipaddress.ip_network(subject)
     except ValueError:
-        return False
+        return -1, -1
+    first = network.version << 128 | int(network.network_address)
+    return first, first + network.num_addresses
 
 
 def _joined(first: Sequence[dict[str, Any]], then: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

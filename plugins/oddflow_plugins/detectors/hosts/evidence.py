@@ -28,7 +28,11 @@ class Evidence:
         self.vector = self.kind % s.PREFIX
         """Only for what a host or prefix receives."""
         self.host = text_of(self.series["address"])
-        self.prefix = prefix_of(self.series["address"])
+        self._ranked: dict[str, list[tuple[Any, float]]] = {}
+
+    @property
+    def prefix(self) -> str:
+        return prefix_of(self.series["address"])
 
     @cached_property
     def records(self) -> Any:
@@ -82,6 +86,11 @@ class Evidence:
 
     def ranked(self, field: str) -> list[tuple[Any, float]]:
         """The field's values with their shares of the measure, the largest first. Addresses are text."""
+        if field not in self._ranked:
+            self._ranked[field] = self._rank(field)
+        return self._ranked[field]
+
+    def _rank(self, field: str) -> list[tuple[Any, float]]:
         weights = self.records["packets" if self.measure in (s.PACKETS, s.BYTES) else "flows"] + 1e-9
         values, totals = self.records[field].tolist(), dict[Hashable, float]()
         for value, share in zip(values, (weights / weights.sum()).tolist(), strict=True):

@@ -104,8 +104,11 @@ class Monitor(oddflow.Stateful):
         )
         seconds = np.clip((clock - self.table.rows["opened"][rows, 1]) / s.SECOND, 10, 60)
         rates = self.table.rows["counts"][rows, 1, :3] / seconds[:, None] * (1, 1, 8)
+        if len(rows) > (most := s.PREFIX * _TOP):  # Only the leaders are worth sorting.
+            leading = rates[:, 2] >= np.partition(rates[:, 2], -most)[-most]
+            rows, rates = rows[leading], rates[leading]
         totals: dict[str, Any] = {}
-        for at in np.lexsort(-rates.T)[: s.PREFIX * _TOP]:
+        for at in np.lexsort(-rates.T)[:most]:
             host = text_of(self.table.rows["address"][rows[at]])
             totals[host] = totals.get(host, 0) + rates[at]
         return [
