@@ -1,5 +1,7 @@
 """What the benchmarks share: timing, peak memory, the public data, and one way to print a line."""
 
+import ctypes
+import gc
 import multiprocessing
 import os
 import resource
@@ -40,6 +42,14 @@ def peak_megabytes():
     if status.exists():  # On Linux, ru_maxrss starts at the parent's peak.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def megabytes_at_rest():
+    """Give back the memory that is free, and have the peak start again from what is left. Needs glibc."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak_megabytes()
 
 
 def _with_peak(job, arguments):
