@@ -46,7 +46,7 @@ def test_whole_numbers_stay_within_the_rate(mean):
 @pytest.mark.parametrize("name", ["gaussian", "student", "log-normal"])
 def test_the_level_is_the_distributions_quantile(name):
     exact = NOISES[name].ppf((np.arange(4000) + 0.5) / 4000)
-    level = tail_level(np.random.default_rng(0).permutation(exact), 0.002)
+    level = tail_level(exact, 0.002)
     assert NOISES[name].sf(level) == pytest.approx(0.002, rel=0.3)
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from oddflow._contract.compile import compiled
 from oddflow._contract.data import Floats
 
 _BULK = 0.8
@@ -18,13 +19,12 @@ _REACH = 8
 _MOST_ROUNDS = 30
 
 
-def tail_level(scores: Floats, rate: float, guess: float = -math.inf) -> float:
-    """The level that a share `rate` of the normal ones among these scores would pass.
+def tail_level(ordered: Floats, rate: float, guess: float = -math.inf) -> float:
+    """The level that a share `rate` of the normal ones among these sorted scores would pass.
 
     A search climbs from the bulk of the scores, or from `guess`. Each round fits the scores that the last fit
     could reach. Those that stay out of reach are anomalies: neither their number nor their size moves it.
     """
-    ordered = np.sort(scores)
     count = len(ordered)
     floor = max(int(count * min(_BULK, 1 - 2 * rate)), min(count, 2))
     if floor < count and ordered[floor - 1] == ordered[count // 4]:
@@ -43,7 +43,7 @@ def tail_level(scores: Floats, rate: float, guess: float = -math.inf) -> float:
 
 
 def without_plateaus(scores: Floats, rate: float) -> Floats:
-    """Consecutive scores less those of events that last.
+    """Consecutive scores less those of events that last, sorted.
 
     Noise, however heavy its tail, peaks in single rows. A plateau is a score beyond what an exponential tail
     of the bulk would give, beside another at least half as high. The mildest stay, as many as may alarm.
@@ -54,8 +54,10 @@ def without_plateaus(scores: Floats, rate: float) -> Floats:
     far = np.flatnonzero(scores > limit)
     padded = np.concatenate(([-math.inf], scores, [-math.inf]))
     plateau = far[2 * np.maximum(padded[far], padded[far + 2]) > scores[far] + middle]
-    spared = int(rate * len(scores))
-    return np.delete(scores, plateau[scores[plateau].argsort()[spared:]])
+    if len(plateau) <= (spared := int(rate * len(scores))):
+        return ordered
+    kept = np.delete(scores[far], far.searchsorted(plateau[scores[plateau].argsort()[spared:]]))
+    return np.concatenate((ordered[: len(scores) - len(far)], np.sort(kept)))
 
 
 def _fit(ordered: Floats, beyond: float, rate: float) -> tuple[float, float]:
@@ -73,23 +75,38 @@ def _fit(ordered: Floats, beyond: float, rate: float) -> tuple[float, float]:
     ratio = (len(peaks) + beyond) / ((count + beyond) * rate)
     if ratio <= 1:
         return base, next_peak
-    # The likelihood is profiled over θ (Grimshaw), and θ is averaged over a grid (Zhang and Stephens).
-    middle = peaks.item(len(peaks) // 2)
-    peaks = np.minimum(peaks, 1e100 * middle) / middle
-    theta = np.maximum(_THETAS, -0.9 / peaks[-1])
-    logs = np.log1p(theta[:, None] * peaks)
-    sums = logs.sum(axis=1)
-    shape = (sums + beyond * logs[:, -1]) / len(peaks)
-    scale = shape / theta
-    support = -len(peaks) * np.log(scale) - sums - ((shape - _PRIOR_SHAPE) / _PRIOR_WIDTH) ** 2 / 2
-    weight = np.exp(support - support.max())
-    weight /= weight.sum()
     # Not knowing the scale thickens the tail of what is to come, and the first few scores are seldom typical.
-    shape += 1 / (len(peaks) + 3) + 6 / (count + 10)
+    level, reach = _excesses(peaks, float(beyond), ratio, 1 / (len(peaks) + 3) + 6 / (count + 10))
+    return base + level, max(base + reach, next_peak)
 
-    def quantile(shape: Floats, ratio: float) -> float:
-        excess = scale * np.expm1(np.minimum(shape * math.log(ratio), 50)) / shape
-        return base + middle * math.exp(weight @ np.log(excess))
 
-    level = quantile(np.where(shape == 0, 1e-9, shape), ratio)
-    return level, max(quantile(np.maximum(shape, 0.01), ratio * _REACH), next_peak)
+@compiled
+def _excesses(peaks: Floats, beyond: float, ratio: float, thickening: float) -> tuple[float, float]:
+    """The heights that one in `ratio` of these sorted peaks passes, and one in `_REACH` times as many.
+
+    The likelihood is profiled over θ (Grimshaw), and θ is averaged over a grid (Zhang and Stephens).
+    """
+    count, middle = len(peaks), peaks[len(peaks) // 2]
+    highest, best = min(peaks[-1] / middle, 1e100), -math.inf
+    weights = level = reach = 0.0
+    for theta in _THETAS:
+        theta, logs, product = max(theta, -0.9 / highest), 0.0, 1.0
+        for peak in peaks:
+            product *= 1 + theta * min(peak / middle, 1e100)
+            if not 1e-150 < product < 1e150:
+                logs, product = logs + math.log(product), 1.0
+        logs += math.log(product)
+        shape = (logs + beyond * math.log1p(theta * highest)) / count
+        scale = shape / theta
+        support = -count * math.log(scale) - logs - ((shape - _PRIOR_SHAPE) / _PRIOR_WIDTH) ** 2 / 2
+        # The sums are kept in units of the greatest weight so far.
+        fading, weight = math.exp(min(best - support, 0.0)), math.exp(min(support - best, 0.0))
+        best, weights, shape = max(best, support), fading * weights + weight, shape + thickening
+        level = fading * level + weight * _log_excess(scale, shape or 1e-9, ratio)
+        reach = fading * reach + weight * _log_excess(scale, max(shape, 0.01), ratio * _REACH)
+    return middle * math.exp(level / weights), middle * math.exp(reach / weights)
+
+
+@compiled
+def _log_excess(scale: float, shape: float, ratio: float) -> float:
+    return math.log(scale * math.expm1(min(shape * math.log(ratio), 50.0)) / shape)

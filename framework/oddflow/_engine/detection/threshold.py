@@ -1,5 +1,6 @@
 """The shared threshold: alarms at a stated rate for a stage that gives only scores."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,20 +8,15 @@ import numpy as np
 
 from oddflow._contract.data import Floats
 from oddflow._contract.stateful import Stateful
-from oddflow._engine.detection.tail import tail_level, without_plateaus
 
-_LEAST_STEP, _MOST_STEP = 16, 96
+_LEAST_STEP, MOST_STEP = 16, 96
 """Scores between moves of the threshold: few while it knows little."""
-_BASELINE_SCORES = 288
+BASELINE_SCORES = 288
+EVENT_MARGINS = 2.5
 _LEAST_SCORES = 4
-_SETTLED_SCORES = 512
 _EVENT_SHARE = 0.25
 _EVENT_EXCESS = 0.12
-_EVENT_MARGINS = 2.5
-_GROWTH = 1.15
-_RECENT_ALARMS = 4
 _FORGIVENESS = 1 / 16
-_ROUNDING = 1e-12
 
 
 class Threshold(Stateful):
@@ -47,7 +43,7 @@ class Threshold(Stateful):
         self.residuals = np.empty(0)
         """Normal scores less their baselines, oldest first."""
         self.unfitted = 0
-        self.pending = np.zeros(_MOST_STEP)
+        self.pending = np.zeros(MOST_STEP)
         self.waiting = 0
         """How many scores have come, and are in `pending`, since the threshold moved."""
         self.step = _LEAST_STEP
@@ -62,8 +58,8 @@ class Threshold(Stateful):
         if len(known) < _LEAST_SCORES:
             self.follow(known)
             return
-        head = _BASELINE_SCORES + (len(known) - _BASELINE_SCORES) % _MOST_STEP
-        for part in np.split(known, range(head, len(known), _MOST_STEP)):
+        head = BASELINE_SCORES + (len(known) - BASELINE_SCORES) % MOST_STEP
+        for part in np.split(known, range(head, len(known), MOST_STEP)):
             self._learn(part)
         self._move()
 
@@ -91,7 +87,7 @@ class Threshold(Stateful):
         kept = {
             name: state[name] for name in ("level", "baseline", "margin", "recent", "unfitted", "waiting")
         }
-        pending, residuals = np.resize(state["pending"], _MOST_STEP), np.concatenate(state["residuals"])
+        pending, residuals = np.resize(state["pending"], MOST_STEP), np.concatenate(state["residuals"])
         rate = state.get("false_alarm_rate", self.false_alarm_rate)
         return kept | {"pending": pending, "residuals": residuals, "fitted_rate": rate}
 
@@ -100,45 +96,69 @@ class Threshold(Stateful):
         scores = np.concatenate((self.pending[:skip], scores))
         levels, done = np.empty(len(scores)), 0
         while done + self.step <= len(scores):
-            span = slice(done, done := done + self.step)
+            span = slice(done, done + self.step)
             levels[span] = self.level
-            self._take(scores[span])
+            if self._is_event(scores[span]):
+                done = span.stop
+            else:
+                done += self._follow_calm(scores[done:], levels[done:])
         levels[done:] = self.level
         self.waiting = len(scores) - done
         self.pending[: self.waiting] = scores[done:]
         return levels[skip:]
 
-    def _take(self, scores: Floats) -> None:
+    @property
+    def _crowded(self) -> float:
+        """The share of a step's scores that must alarm for it to be an event."""
+        return max(_EVENT_SHARE, 1.5 * self.false_alarm_rate)
+
+    def _is_event(self, scores: Floats) -> bool:
+        """Judge one step. If it is part of an event, keep it as such."""
         count = np.count_nonzero(alarms := scores > self.level)
-        far = scores > self.baseline + _EVENT_MARGINS * self.margin
-        lasts = count >= len(scores) * max(_EVENT_SHARE, 1.5 * self.false_alarm_rate)
+        lasts = count >= len(scores) * self._crowded
         lasts = lasts and np.median(scores[alarms]) - self.level > _EVENT_EXCESS * self.margin
+        far = self.baseline + EVENT_MARGINS * self.margin
         # Mild events that keep coming are the noise itself, so their time adds up.
-        mild = lasts and 2 * np.count_nonzero(far) < count
+        mild = lasts and 2 * np.count_nonzero(scores > far) < count
         self.mild_scores = max(self.mild_scores + len(scores) * (1 if mild else -_FORGIVENESS), 0)
-        recurs = mild and self.mild_scores > self.patience + self.event_scores + len(scores) - _MOST_STEP
+        recurs = mild and self.mild_scores > self.patience + self.event_scores + len(scores) - MOST_STEP
         if lasts and len(self.residuals) >= 64 and not recurs:
-            self.event = np.append(self.event, scores)[-_BASELINE_SCORES:]
+            self.event = np.append(self.event, scores)[-BASELINE_SCORES:]
             self.event_scores += len(scores)
             if self.event_scores > self.patience:
                 self._accept()
-            return
+            return True
         self.event, self.event_scores = self.event[:0], 0
         self.mild_scores = min(self.mild_scores, 2 * self.patience)
-        if count > 1:
-            # Noise, however heavy its tail, peaks in single rows. A run of alarms that goes far is an event.
-            runs = np.cumsum(~alarms)
-            scores = scores[~(alarms & np.isin(runs, runs[far]) & (np.bincount(runs, alarms)[runs] > 1))]
-        self._learn(scores)
+        return False
+
+    def _follow_calm(self, scores: Floats, levels: Floats) -> int:
+        """Learn a step that is no event, and the calm ones after it. Gives how many scores that was."""
+        scores, first = scores[: len(self.residuals) // 3 + 2 * MOST_STEP], self.step
+        stores = self._with_room(scores)
+        state = self.level, self.baseline, self.margin, self.step, self.unfitted
+        done, spare, self.baseline, self.margin, self.step = _kernels().follow_calm(
+            scores, levels, *stores, *state, self.memory, self.false_alarm_rate, self._crowded
+        )
+        self.mild_scores = max(self.mild_scores - (done - first) * _FORGIVENESS, 0)
+        self._keep(*stores, spare)
         self._move()
+        return int(done)
 
     def _learn(self, scores: Floats) -> None:
-        self.recent = np.concatenate((self.recent, scores))[-_BASELINE_SCORES:]
-        middle = (len(self.recent) - 1) // 2
-        before, self.baseline = self.baseline, np.partition(self.recent, middle).item(middle)
-        residuals = scores - (self.baseline if math.isnan(before) else before)
-        self.residuals = np.concatenate((self.residuals, residuals))[-self.memory :]
-        self.unfitted += len(scores)
+        stores = self._with_room(scores)
+        self.baseline, spare = _kernels().learn(
+            scores, math.inf, math.inf, self.baseline, *stores, len(scores)
+        )
+        self._keep(*stores, spare)
+
+    def _with_room(self, scores: Floats) -> tuple[Floats, Floats]:
+        return np.concatenate((self.recent, scores)), np.concatenate((self.residuals, scores))
+
+    def _keep(self, recent: Floats, residuals: Floats, spare: int) -> None:
+        self.unfitted += len(recent) - spare - len(self.recent)
+        self.recent = recent[: len(recent) - spare][-BASELINE_SCORES:]
+        self.residuals = residuals[: len(residuals) - spare][-self.memory :]
 
     def _accept(self) -> None:
         """Make the event the normal. The old residuals go too if the noise has grown."""
@@ -156,16 +176,22 @@ class Threshold(Stateful):
 
     def _move(self) -> None:
         """Set the level, and fit the tail again if enough is new."""
-        count = len(self.residuals)
-        settled = self.margin < math.inf and count > _SETTLED_SCORES
-        if not settled or self.unfitted >= count // 3:
-            normal = without_plateaus(self.residuals, self.false_alarm_rate)
-            self.margin = tail_level(normal, self.false_alarm_rate, self.margin if settled else -math.inf)
-            self.unfitted, self.fitted_rate = 0, self.false_alarm_rate
-        # Noise that is growing shows first in the latest scores, as many that are only just above it.
-        latest = self.residuals[-round(_RECENT_ALARMS / self.false_alarm_rate) :]
-        above = np.sort(latest[latest > self.margin])
-        if settled and len(above) > 1.5 * _RECENT_ALARMS and above[len(above) // 2] < _GROWTH * self.margin:
-            self.margin = min(above.item(-_RECENT_ALARMS - 1), _GROWTH * self.margin)
-        self.level = self.baseline + _ROUNDING * abs(self.baseline) + self.margin
-        self.step = min(max(count // 4, self.step), _MOST_STEP)
+        from oddflow._engine.detection.tail import tail_level, without_plateaus
+
+        kernels, rate = _kernels(), self.false_alarm_rate
+        settled = kernels.is_settled(self.margin, len(self.residuals))
+        if kernels.needs_fit(self.margin, len(self.residuals), self.unfitted):
+            normal = without_plateaus(self.residuals, rate)
+            self.margin = tail_level(normal, rate, self.margin if settled else -math.inf)
+            self.unfitted, self.fitted_rate = 0, rate
+        self.level, self.margin, self.step = kernels.moved(
+            self.residuals, self.baseline, self.margin, self.step, rate, settled
+        )
+
+
+@functools.cache
+def _kernels() -> Any:
+    """Imported late, since they bring Numba."""
+    from oddflow._engine.detection import threshold_kernels
+
+    return threshold_kernels
