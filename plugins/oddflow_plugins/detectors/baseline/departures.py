@@ -49,9 +49,17 @@ _FIRST_SIZE = 0.3
 
 
 @oddflow.compiled
+def _power(base: float, exponent: float) -> float:
+    """Most of the factors below are held at 1, and powers are slow."""
+    return 1.0 if base == 1 else base**exponent
+
+
+@oddflow.compiled
 def support_of(one: np.ndarray) -> float:
     """By how much the unrest of the series' node adds to its evidence."""
-    return min(max(one[f.UNREST] / (UNREST_FROM * one[f.USUAL_UNREST]), 1.0), UNREST_MOST) ** UNREST_POWER
+    return _power(
+        min(max(one[f.UNREST] / (UNREST_FROM * one[f.USUAL_UNREST]), 1.0), UNREST_MOST), UNREST_POWER
+    )
 
 
 @oddflow.compiled
@@ -64,17 +72,21 @@ def _noisiness(one: np.ndarray) -> float:
 
 @oddflow.compiled
 def jump_evidence(one: np.ndarray, cell: np.ndarray, seconds: float) -> float:
+    if cell[f.JUMP] == 0:
+        return 0.0
     falls = cell[f.STEP] < 0
     jumps, excess = cell[f.JUMPS], max(-cell[f.EXCESSES] if falls else cell[f.EXCESSES], 0.0)
     evidence = cell[f.Z] ** _Z_POWER * jumps**_JUMP_POWER * (excess + 0.04) ** _EXCESS_POWER / _MARGIN
-    evidence *= min(jumps / 0.8, 1.0) ** _INSIDE_POWER
+    evidence *= _power(min(jumps / 0.8, 1.0), _INSIDE_POWER)
     # Large jumps mean less in a series with a heavy tail, and so do those that are small beside its level.
     tail = one[f.JUMP_SIZE + falls] / (3 * max(one[f.NOISE], cell[f.LEAST_JUMP]))
-    evidence *= _noisiness(one) ** _NOISY_POWER / max(tail, 1.0) ** _TAIL_POWER
+    evidence *= _power(_noisiness(one), _NOISY_POWER) / _power(max(tail, 1.0), _TAIL_POWER)
     if one[f.OFFSET] >= 0:
-        evidence *= min(max(5 * abs(cell[f.STEP]) / (abs(one[f.LEVEL]) + TINY), 0.1), 1.0) ** _SMALL_POWER
+        evidence *= _power(
+            min(max(5 * abs(cell[f.STEP]) / (abs(one[f.LEVEL]) + TINY), 0.1), 1.0), _SMALL_POWER
+        )
     # Coarse rows give fewer chances of a false page in a day.
-    evidence *= min(max(seconds / 300, 1.0), 12.0) ** _COARSE_POWER
+    evidence *= _power(min(max(seconds / 300, 1.0), 12.0), _COARSE_POWER)
     # A series that has only ever been zero has no sizes to go by.
     return min(evidence, _FIRST_MOVE) if cell[f.LEAST_JUMP] == TINY and one[f.EXCESS_SIZE] == 0 else evidence
 

@@ -9,6 +9,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.baseline import fields as f
+from oddflow_plugins.maths.sums import summed
 
 GAIN = 0.32
 TINY = 1e-150
@@ -69,13 +70,15 @@ def measure(
 ) -> None:
     """Work out one row's cells, and the range that would have been usual."""
     for at in range(len(values)):
-        level, offset = state[f.LEVEL, at], state[f.OFFSET, at]
-        below, above = state[f.ROOT_LOW, at], state[f.ROOT_HIGH, at]
+        level, below, above = state[f.LEVEL, at], state[f.ROOT_LOW, at], state[f.ROOT_HIGH, at]
         below, above = (below if below < level else level), (above if above > level else level)
-        cells[f.ROOT, at] = root = root_of(values[at], offset)
+        low[at], high[at] = below - state[f.JUMP_SIZE + 1, at], above + state[f.JUMP_SIZE, at]
+        cells[f.ROOT, at] = root = root_of(values[at], state[f.OFFSET, at])
         cells[f.JUMP, at] = root - min(max(root, below), above)
-        low[at] = value_of(below - state[f.JUMP_SIZE + 1, at], offset)
-        high[at] = value_of(above + state[f.JUMP_SIZE, at], offset)
+    for at in range(len(values)):
+        low[at] = value_of(low[at], state[f.OFFSET, at])
+    for at in range(len(values)):
+        high[at] = value_of(high[at], state[f.OFFSET, at])
     for at in range(len(values)):
         level, jump, signed = state[f.LEVEL, at], cells[f.JUMP, at], state[f.OFFSET, at] < 0
         rise, fall, away = state[f.JUMP_SIZE, at], state[f.JUMP_SIZE + 1, at], state[f.AWAY, at]
@@ -127,14 +130,14 @@ def pool(
     score: np.ndarray,
 ) -> None:
     """Follow each node's unrest, and fill in its score."""
+    for at in range(cells.shape[1]):
+        cells[f.RATE, at] = min(cells[f.PRODUCT, at], _PRODUCT_CLIP)
     for node in range(len(edges) - 1):
         first, end = np.uint64(edges[node]), np.uint64(edges[node + 1])
-        energy, products = _CALM_SERIES, 0.0
-        for at in range(first, end):
-            energy, products = (
-                energy + cells[f.ENERGY, at],
-                products + min(cells[f.PRODUCT, at], _PRODUCT_CLIP),
-            )
+        energy, products = (
+            _CALM_SERIES + summed(cells[f.ENERGY], first, end),
+            summed(cells[f.RATE], first, end),
+        )
         unrest, usual, mean = state[f.UNREST, first], state[f.USUAL_UNREST, first], state[f.PRODUCTS, first]
         unrest += (energy / (running[first] + _CALM_SERIES) - unrest) * min(seconds / _UNREST_SECONDS, 0.5)
         usual += (min(unrest, 2 * usual) - usual) / min(state[f.AGE, first], _MEAN_ROWS)
@@ -185,30 +188,31 @@ def close_block(state: np.ndarray, seconds: float) -> None:
     The delay lets a departure take its own first rows out of the lesson.
     """
     slowest = max(1 / _SIZE_BLOCKS, min(f.BLOCK * seconds / (_SIZE_DAYS * f.DAY_SECONDS), 0.1))
+    # For each kind of size: the share by which it falls, and the most by which it rises, if that is not 0.
+    fades, growth = np.empty((3, state.shape[1])), np.zeros((3, state.shape[1]))
+    for at in range(state.shape[1]):
+        blocks, age = state[f.ROUTINE_BLOCKS, at], state[f.AGE, at]
+        fades[0, at] = fades[2, at] = fade = max(slowest, _SIZE_YOUTH / (age / f.BLOCK + 20))
+        # Excesses over a routine are much smaller than those over the mean, which came before it.
+        fades[1, at] = max(fade, (_EXCESS_YOUTH if blocks > 0 else 0.0) / (blocks + 10))
+    for at in range(state.shape[1]):
+        # What only creeps up is a fade or a shift, and is not to be learned as it goes.
+        grown = (state[f.AGE, at] * seconds > 1.2 * f.DAY_SECONDS) & (state[f.AGE, at] > 500)
+        growth[1, at] = _EXCESS_GROWTH if state[f.ROUTINE_BLOCKS, at] > 0 else 0.0
+        growth[2, at] = _SHIFT_GROWTH if grown else 0.0
     for which in range(f.SIZES):
-        of_excess, of_shift = which // 2 == 1, which // 2 == 2
-        for at in range(state.shape[1]):
-            size, peak, away = (
-                state[f.JUMP_SIZE + which, at],
-                state[f.LAST_BLOCK + which, at],
-                state[f.AWAY, at] != 0,
-            )
-            blocks, age = state[f.ROUTINE_BLOCKS, at], state[f.AGE, at]
-            # Excesses over a routine are much smaller than those over the mean, which came before it.
-            routine = of_excess & (blocks > 0)
-            young = _EXCESS_YOUTH / (blocks + 10) if routine else 0.0
-            fades = max(slowest, _SIZE_YOUTH / (age / f.BLOCK + 20), young)
-            change = _SIZE_RISE * (peak - size) * (1.0 if peak > size else fades)
-            # What only creeps up is a fade or a shift, and is not to be learned as it goes.
-            most = _EXCESS_GROWTH * size if routine & (size > 0) else math.inf
-            most = (
-                _SHIFT_GROWTH * size
-                if of_shift & (age * seconds > 1.2 * f.DAY_SECONDS) & (age > 500)
-                else most
-            )
-            state[f.JUMP_SIZE + which, at] = size + (0.0 if away else min(change, most))
-            state[f.LAST_BLOCK + which, at] = 0.0 if away else state[f.THIS_BLOCK + which, at]
-            state[f.THIS_BLOCK + which, at] = 0.0
+        sizes, last, this = (
+            state[f.JUMP_SIZE + which],
+            state[f.LAST_BLOCK + which],
+            state[f.THIS_BLOCK + which],
+        )
+        kind, least = np.uint64(which // 2), 0.0 if which // 2 == 1 else -1.0
+        for at in range(len(sizes)):
+            size, peak, fade, share = sizes[at], last[at], fades[kind, at], growth[kind, at]
+            change = _SIZE_RISE * (peak - size) * (1.0 if peak > size else fade)
+            most = share * size if (share > 0) & (size > least) else math.inf
+            here = 1.0 if state[f.AWAY, at] == 0 else 0.0
+            sizes[at], last[at], this[at] = size + here * min(change, most), here * this[at], 0.0
     fading = math.exp(-f.BLOCK * max(1 / _WARY_ROWS, seconds / f.DAY_SECONDS))
     for at in range(state.shape[1]):
         state[f.ROUTINE_BLOCKS, at] += 1.0 if state[f.ROOT_LOW, at] == state[f.ROOT_LOW, at] else 0.0

@@ -6,6 +6,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.maths.levels import BURST_CLIP, LEVEL, PREVIOUS, RISE, track
+from oddflow_plugins.maths.sums import summed
 
 # Further fields of the state: the root of the offset (below 0 for a column that is taken as it is), the
 # rows seen, and the share of them in which the column moved.
@@ -56,9 +57,6 @@ def score_bursts(
             opening = square / (square + gates[at])
             share[row, at] = square * (opening * opening) * (opening * opening) * (1 / 6)
         for node in range(len(edges) - 1):
-            total = 0.0
-            for at in range(edges[node], edges[node + 1]):
-                total += share[row, at]
-            score[row, node] = math.log1p(total)
+            score[row, node] = math.log1p(summed(share[row], edges[node], edges[node + 1]))
         since_waking = 0.0 if woken else since_waking
     return since_waking

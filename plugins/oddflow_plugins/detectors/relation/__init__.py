@@ -90,7 +90,7 @@ class Relation(oddflow.Detector):
                 values[span], scaled, scaled @ self.weights, rows[span] + 0.0, clocks[span], *model,
                 self.nodes, self.energy, *self._settings, score[span],
             )  # fmt: skip
-            departures += [self._departure(chunk.columns, *one) for one in news]
+            departures += [self._departure(chunk.columns, *one) for one in sorted(news)]
             self.pending.append(scaled)
             self.due -= scaled.shape[1]
             if not self.due:
@@ -101,7 +101,9 @@ class Relation(oddflow.Detector):
         from oddflow_plugins.detectors.relation import kernels
 
         scaled = self.pending[0] if len(self.pending) == 1 else np.concatenate(self.pending, axis=1)
-        self.moments = regression.updated(self.moments, scaled, self.scale, self.memory)
+        self.moments = regression.updated(
+            self.moments, scaled, *kernels.totals(scaled), self.scale, self.memory
+        )
         self.mean, self.scale, self.weights = regression.solved(*self.moments)
         kernels.forgive(self.series, self.away, self.moments[0])
         self.seen += scaled.shape[1]

@@ -66,12 +66,13 @@ def first_moments(cells: np.ndarray) -> Moments:
     return np.full(len(cells), float(rows)), middle + shift, centred.transpose(0, 2, 1) @ centred / rows
 
 
-def updated(moments: Moments, scaled: np.ndarray, scale: np.ndarray, memory: int) -> Moments:
-    """With more rows, given about the mean and in units of `scale`. A row of zeros is left out."""
+def updated(
+    moments: Moments, scaled: np.ndarray, count: np.ndarray, sums: np.ndarray, scale: np.ndarray, memory: int
+) -> Moments:
+    """With more rows, given about the mean and in units of `scale`. Only `count` of them are not zeros."""
     rows, mean, covariance = moments
-    count = np.count_nonzero(np.einsum("brs,brs->br", scaled, scaled), axis=1)
     rows = np.minimum(rows + count, np.maximum(memory, count))
-    shift = scaled.sum(axis=1) * scale / rows[:, None]
+    shift = sums * scale / rows[:, None]
     products = scaled.transpose(0, 2, 1) @ scaled * (scale[:, :, None] * scale[:, None] / rows[:, None, None])
     kept = (1 - count / rows)[:, None, None]
     return rows, mean + shift, kept * covariance + products - shift[:, :, None] * shift[:, None]

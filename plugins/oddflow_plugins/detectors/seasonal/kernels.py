@@ -6,6 +6,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.maths.levels import FALL, LARGEST_ERROR, LEVEL, RISE, track
+from oddflow_plugins.maths.sums import summed
 
 # Further fields of the state: the profile's own level, the sums of a regression on it, and the result.
 PROFILE, PRODUCT, SQUARE, ENERGY = range(7, 11)
@@ -32,6 +33,7 @@ def score_seasons(
     width = values.shape[1]
     cells, swings, no_swings = np.empty(width), np.empty(width), np.empty(width)
     errors, jolts, limits = np.empty(width), np.empty(width), np.empty(width)
+    rates, parts, counted = np.empty(width), np.empty(width), np.empty(width)
     for at in range(width):
         no_swings[at] = 0.0
         # In a narrow table one spike would otherwise pass for unrest.
@@ -39,25 +41,22 @@ def score_seasons(
     for row in range(len(values)):
         for at in range(width):
             cells[at] = value = values[row, at]
-            usual, level, product, square = (
-                profile[row, at],
-                slow[LEVEL, at],
-                slow[PRODUCT, at],
-                slow[SQUARE, at],
-            )
-            lead, unit = usual - slow[PROFILE, at], slow[RISE, at] + slow[FALL, at]
-            leads = (lead == lead) & (value == value) & (unit > 0)
-            slow[PROFILE, at] = (
-                usual - (1 - gain) * lead if leads else slow[PROFILE, at] if value != value else usual
-            )
+            usual, before = profile[row, at], slow[PROFILE, at]
+            lead = usual - before
+            leads = (lead == lead) & (value == value) & (slow[RISE, at] + slow[FALL, at] > 0)
+            swings[at] = lead if leads else 0.0
+            rates[at] = rate if leads else 0.0
+            slow[PROFILE, at] = (usual if value == value else before) - (1 - gain) * swings[at]
+        for at in range(width):
+            level, product, square = slow[LEVEL, at], slow[PRODUCT, at], slow[SQUARE, at]
+            lead, inverse = swings[at], 1 / max(slow[RISE, at] + slow[FALL, at], 1e-300)
             # The profile counts in full if the errors' slope on it is above a half, where it starts to pay.
-            swings[at] = swing = lead * min(2 * product / square, 1.0) if leads & (product > 0) else 0.0
+            swings[at] = swing = lead * min(2 * product / square, 1.0) if product > 0 else 0.0
             expected[row, at] = level + swing
-            inverse = 1 / unit
             lead *= inverse
-            seen = min(max((value - level) * inverse, -1.5 - abs(lead)), 1.5 + abs(lead))
-            slow[PRODUCT, at] = product + rate * (seen * lead - product) if leads else product
-            slow[SQUARE, at] = square + rate * (lead * lead - square) if leads else square
+            seen = min(max((cells[at] - level) * inverse, -1.5 - abs(lead)), 1.5 + abs(lead))
+            slow[PRODUCT, at] = product + rates[at] * ((seen * lead if rates[at] else 0.0) - product)
+            slow[SQUARE, at] = square + rates[at] * (lead * lead - square)
         track(slow, cells, swings, gain, 3.0, 3.0, 100.0, rate, errors)
         track(fast, cells, no_swings, 1.0, LARGEST_ERROR, 3.0, 100.0, rate, jolts)
         for at in range(width):
@@ -66,9 +65,8 @@ def score_seasons(
             slow[ENERGY, at] = energy = energy + smoothing * (latest - energy) if z == z else energy
             # Clipping makes columns alike, so the share also asks how far off each is now.
             share[row, at] = energy * (1 + z * z) if z == z else 0.0
+            parts[at], counted[at] = (energy if z == z else 0.0), (1.0 if z == z else 0.0)
         for node in range(len(edges) - 1):
-            total = live = _QUIET_COLUMNS
-            for at in range(edges[node], edges[node + 1]):
-                total += slow[ENERGY, at] if errors[at] == errors[at] else 0.0
-                live += 1.0 if errors[at] == errors[at] else 0.0
-            score[row, node] = math.log(total / live)
+            first, end = edges[node], edges[node + 1]
+            total, live = summed(parts, first, end), summed(counted, first, end)
+            score[row, node] = math.log((_QUIET_COLUMNS + total) / (_QUIET_COLUMNS + live))

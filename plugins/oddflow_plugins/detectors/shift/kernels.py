@@ -6,6 +6,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.maths.levels import medians
+from oddflow_plugins.maths.sums import summed
 
 # The state is fields by columns. ROWS is how many the level and spread were learned from, DRIFT the moving
 # average of clipped errors, WANDER its usual square, and RUN the rows for which it has been near its bound.
@@ -86,8 +87,6 @@ def score_shifts(
             state[WANDER, at] = wander + gain * (min(drift * drift, 2.25 * variance) - wander)
             state[RUN, at] = 0.0 if afresh | (abs(drift) <= _NEAR_BOUND) else run + 1
         for node in range(len(edges) - 1):
-            total = live = _QUIET_COLUMNS
-            for at in range(edges[node], edges[node + 1]):
-                total += parts[at]
-                live += counted[at]
-            score[row, node] = math.log(total / live)
+            first, end = edges[node], edges[node + 1]
+            total, live = summed(parts, first, end), summed(counted, first, end)
+            score[row, node] = math.log((_QUIET_COLUMNS + total) / (_QUIET_COLUMNS + live))

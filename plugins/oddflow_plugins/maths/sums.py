@@ -1,0 +1,14 @@
+"""A sum for kernels."""
+
+import numpy as np
+
+import oddflow
+
+
+@oddflow.compiled(fastmath={"reassoc"})
+def summed(values: np.ndarray, first: int, end: int) -> float:
+    """Of the values from `first` up to `end`. Being free to add in any order, it adds several at a time."""
+    total = 0.0
+    for at in range(np.uint64(first), np.uint64(end)):
+        total += values[at]
+    return total
