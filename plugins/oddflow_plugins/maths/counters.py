@@ -40,10 +40,14 @@ def as_rates(chunk: oddflow.Chunk, state: np.ndarray) -> np.ndarray:
     """The chunk's values, with each counter's increase per second, or per row if there are no times.
 
     A first reading has no rate, and neither has one after a reset. A fall from the upper half of 32 or 64
-    bits is a wrap. The array is always contiguous and read-only, as Numba compiles a kernel anew for each
-    other form.
+    bits is a wrap.
     """
-    values = np.ascontiguousarray(_with_rates(chunk, state)).view()
+    return for_kernels(_with_rates(chunk, state))
+
+
+def for_kernels(values: np.ndarray) -> np.ndarray:
+    """Contiguous and read-only, as Numba compiles a kernel anew for each other form."""
+    values = np.ascontiguousarray(values).view()
     values.flags.writeable = False
     return values
 

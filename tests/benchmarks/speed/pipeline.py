@@ -51,7 +51,9 @@ def parquet_to_files():
         pl.DataFrame(abilene(ROWS)).with_columns(time=times).write_parquet(path, row_group_size=20_000)
         arguments = ["run", str(path), "-m", "koad", "-o", folder]
         with contextlib.redirect_stdout(io.StringIO()):
-            return against_river(lambda: command(arguments, standalone_mode=False), ROWS)
+            speeds = against_river(lambda: command(arguments, standalone_mode=False), ROWS)
+        assert pl.read_csv(Path(folder, "scores.csv"), columns=[0]).height == ROWS
+        return speeds
 
 
 def runners_share(incidents):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -194,5 +195,5 @@ class IncidentStage(Stateful):
             decisions.node_alarms,
             at_row(view.shares),
             at_row(view.expected),
-            lambda detector: view.read_by(np.arange(len(view.detectors)) == detector),
+            functools.cache(lambda detector: view.read_by(np.arange(len(view.detectors)) == detector)),
         )

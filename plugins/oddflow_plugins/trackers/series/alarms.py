@@ -141,18 +141,18 @@ class Alarms(oddflow.Stateful):
         """Look for its return from this position on."""
         news, table = oddflow.Departure(*one["news"]), scored.table
         place = table.columns.index(news.column)
-        values = table.values[at:, place]
+        stop = max(int(table.rows.searchsorted(news.first_row + patience)), at) + 1
+        values = table.values[at:stop, place]
         if one["counter"]:
-            rows = oddflow.Chunk.concat([scored.history(table.rows.item(at))[-2:-1], table[at:]])
+            rows = oddflow.Chunk.concat([scored.history(table.rows.item(at))[-2:-1], table[at:stop]])
             rows = oddflow.Chunk(rows.values[:, [place]], (news.column,), rows.times, rows=rows.rows)
             values = counters.as_rates(rows, np.array([[1.0], [np.nan], [np.nan]]))[-len(values) :, 0]
         low, high = one["usual"]
         back = (values >= low) if news.observed < low else (values <= high)
-        ends = back | (table.rows[at:] - news.first_row >= patience)
-        if not ends.any():
+        ends = back | (table.rows[at:stop] >= news.first_row + patience)
+        if not ends[end := int(ends.argmax())]:
             one["until"] = math.inf
             return []
-        end = int(ends.argmax())
         one["until"] = row = table.rows.item(at + end)
         state, last = ("back", max(row - 1, news.first_row)) if back[end] else ("accepted", row)
         return [news._replace(row=row, state=state, last_row=last)]
