@@ -1,6 +1,7 @@
 """`alerts.jsonl`."""
 
 import json
+import math
 import os
 import zlib
 from pathlib import Path
@@ -67,7 +68,7 @@ class _IncidentFile(RotatingFile):
 
     @property
     def full(self) -> bool:
-        return self.appending().tell() >= self.limit
+        return self.limit < math.inf and self.appending().tell() >= self.limit
 
     def add(self, lines: bytes, *, final: bool) -> None:
         self.appending().write(lines)

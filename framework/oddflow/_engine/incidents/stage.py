@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Floats, Times
+from oddflow._contract.data import Chunk, Floats
 from oddflow._contract.errors import StageError
 from oddflow._contract.journal import Journal
 from oddflow._contract.kinds import Tracker
@@ -163,21 +163,22 @@ class IncidentStage(Stateful):
         withdrawn = [attrs.evolve(before[id], state="withdrawn") for id in sorted(gone)]
         return withdrawn + [one for one in now_open if before.get(one.id) != one]
 
-    def _rows(self, first: int, end: int, times: Times | None) -> Chunk:
+    def _rows(self, first: int, results: Results) -> Chunk:
         """A fitted model may still decide its last training rows, which it has not kept: they are missing."""
         assert self._view is not None
-        kept = self.history.between(first, end)
+        end = first + len(results)
+        kept = results.table or self.history.between(first, end)
         if kept is not None and len(kept) == end - first:
             return kept
         values = np.full((end - first, len(self._view.columns)), np.nan)
         if kept is not None:
             values[kept.rows - first] = kept.values
-        return Chunk(values, self._view.columns, times, rows=np.arange(first, end))
+        return Chunk(values, self._view.columns, results.times, rows=np.arange(first, end))
 
     def _scored(self, decisions: Decisions, results: Results) -> Scored:
         view, history, first = self._view, self.history, results.first_row
         assert view is not None
-        table = self._rows(first, first + len(results), results.times)
+        table = self._rows(first, results)
         given = view.departures(first, first + len(results))
 
         def at_row(figures: Callable[[int, int, int], Floats | None]) -> Callable[[int, int], Floats | None]:

@@ -87,12 +87,17 @@ class Closeups(oddflow.Stateful):
             return self._forget(incident.id)
         known = self.by_id[incident.id]["traces"] if incident.id in self.by_id else {}
         self._forget(incident.id)
+        fields = incident.to_dict()
+        if incident.state == "closed":
+            self.closed["muted" if incident.muted else incident.severity] += 1
+            full = not keep_latest and len(self.strongest) >= _STRONGEST
+            if full and rank(fields) > self._rank(self.strongest[-1]):
+                return None
         names = [one.column for one in incident.contributors]
         names += [one["value"] for one in incident.subjects if one["field"] == "series"]
         plotted = list(dict.fromkeys(names))[:_PLOTTED_SERIES]
-        self._extend(incident.to_dict(), {name: known.get(name, np.empty((0, 5))) for name in plotted}, False)
+        self._extend(fields, {name: known.get(name, np.empty((0, 5))) for name in plotted}, False)
         if incident.state == "closed":
-            self.closed["muted" if incident.muted else incident.severity] += 1
             self.latest.append(incident.id)
             while len(self.latest) > _LATEST * keep_latest:
                 bisect.insort(self.strongest, self.latest.popleft(), key=self._rank)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,8 @@ class SeriesTracker(oddflow.Tracker):
         closed: list[Episode] = []
         for row, news in itertools.groupby(sorted(self._news(scored), key=_row), _row):
             closed += self.grouping.close_before(row)
-            for source, one in news:
-                self._add(source, one, scored)
+            for source, told in itertools.groupby(news, operator.itemgetter(0)):
+                self._add(source, row, (one for _, one in told), scored)
         closed += self.grouping.close_before(self.timing.next_row)
         closed.sort(key=lambda one: (one["last_row"] + one["gap"], one["facts"]["id"]))
         return [incident_of(one, self._nodes, "closed") for one in closed] + self._open()
@@ -68,7 +69,7 @@ class SeriesTracker(oddflow.Tracker):
     def idle(self, seconds: float) -> list[oddflow.Incident] | None:
         if not self.silence or (news := self.silences.idle(seconds, self.timing)) is None:
             return None
-        self._add(_SILENCE, news, None)
+        self._add(_SILENCE, news.row, [news], None)
         return self._open()
 
     def _survey(self, scored: oddflow.Scored) -> None:
@@ -100,41 +101,44 @@ class SeriesTracker(oddflow.Tracker):
     def _bar(self) -> float:
         return float(_BAR * len(self.columns) ** _BAR_GROWTH / self._setup.sensitivity)
 
-    def _add(self, source: str, news: oddflow.Departure, scored: oddflow.Scored | None) -> None:
-        peers, larger = self.peers.level(news.column, news.row), max(abs(news.observed), abs(news.expected))
-        strength = news.strength if source == _SILENCE else news.strength / self._bar
-        slight = source != _SILENCE and abs(news.observed - news.expected) < _TRIFLING_CHANGE * larger
-        if slight or larger < _TRIFLING_SIZE * peers:
-            strength = 0.02 * strength / (1 + strength)
-        elif source != _SILENCE and larger < _SMALL_SIZE * peers:
-            strength *= math.sqrt(larger / (_SMALL_SIZE * peers))
-        news = news._replace(strength=strength, first_row=min(news.first_row, news.row))
-        lapses = math.inf if source in _OWN else news.row + _LAPSE_ROWS
-        episode = self.grouping.add(source, news, *self._gaps(source, news.row, scored), lapses)
-        facts = episode["facts"]
-        if not facts:
-            start, step = (
-                self.timing.moment(episode["first_row"], scored),
-                self.timing.step_at(news.row, scored),
-            )
-            facts |= {"start": start, "step": step, "detectors": (), "nodes": (), "sizes": {}}
-            facts |= {"peak_row": news.peak_row, "score": None, "prompt": None, "end_row": None}
-        member = episode["members"][news.column]
-        facts["sizes"][news.column] = (
-            size_of(member["observed"], member["expected"], peers) if larger else 1.0
-        )
-        if facts["end_row"] != episode["last_row"]:
-            facts |= {"end_row": episode["last_row"], "end": self.timing.moment(episode["last_row"], scored)}
+    def _add(
+        self, source: str, row: int, told: Iterable[oddflow.Departure], scored: oddflow.Scored | None
+    ) -> None:
+        """Take what one source tells in one row."""
+        gaps, lapses = self._gaps(source, row, scored), math.inf if source in _OWN else row + _LAPSE_ROWS
         # An id is the row that first made the incident known, so an alarm that came late gives way.
         of_alarm = scored is not None and source in (_ALARMS, _FLICKERING)
-        prompt = scored is None or not of_alarm or bool(scored.prompt[news.row - scored.results.first_row])
-        if facts["prompt"] is None or (prompt and not facts["prompt"]):
-            self.last_id = max(news.first_row if source == _SILENCE else news.row, self.last_id + 1)
-            facts |= {"id": self.last_id, "prompt": prompt}
-        if source not in (*_OWN, *facts["detectors"]):
-            facts["detectors"] += (source,)
-        if scored is not None and source != _SILENCE and news.row == news.last_row:
-            _note_row(facts, scored, news.row, of_alarm)
+        prompt = scored is None or not of_alarm or bool(scored.prompt[row - scored.results.first_row])
+        bar, noted = self._bar, None
+        for news in told:
+            peers = self.peers.level(news.column, row)
+            news = _weighed(news, peers, None if source == _SILENCE else bar)
+            episode = self.grouping.add(source, news, *gaps, lapses)
+            if not (facts := episode["facts"]):
+                start, step = (
+                    self.timing.moment(episode["first_row"], scored),
+                    self.timing.step_at(row, scored),
+                )
+                facts |= {"start": start, "step": step, "detectors": (), "nodes": (), "sizes": {}}
+                facts |= {"peak_row": news.peak_row, "score": None, "prompt": None, "end_row": None}
+            member = episode["members"][news.column]
+            facts["sizes"][news.column] = (
+                size_of(member["observed"], member["expected"], peers)
+                if news.observed or news.expected
+                else 1.0
+            )
+            if facts["end_row"] != episode["last_row"]:
+                facts |= {
+                    "end_row": episode["last_row"],
+                    "end": self.timing.moment(episode["last_row"], scored),
+                }
+            if facts["prompt"] is None or (prompt and not facts["prompt"]):
+                self.last_id = max(news.first_row if source == _SILENCE else row, self.last_id + 1)
+                facts |= {"id": self.last_id, "prompt": prompt}
+            if source not in _OWN and source not in facts["detectors"]:
+                facts["detectors"] += (source,)
+            if scored is not None and source != _SILENCE and row == news.last_row and facts is not noted:
+                _note_row(noted := facts, scored, row, of_alarm)
 
     def _gaps(self, source: str, row: int, scored: oddflow.Scored | None) -> tuple[int, int]:
         """The rows for which an episode lingers with this news, and the most if it spreads for long."""
@@ -158,6 +162,18 @@ class SeriesTracker(oddflow.Tracker):
 
 def _row(item: tuple[str, oddflow.Departure]) -> int:
     return item[1].row
+
+
+def _weighed(news: oddflow.Departure, peers: float, bar: float | None) -> oddflow.Departure:
+    """With its strength in units of `bar`, and less if it is small. A silence has no bar, and no size."""
+    row, column, state, first_row, last_row, peak_row, strength, observed, expected, *words = news
+    strength, larger = strength / (bar or 1.0), max(abs(observed), abs(expected))
+    if (bar and abs(observed - expected) < _TRIFLING_CHANGE * larger) or larger < _TRIFLING_SIZE * peers:
+        strength = 0.02 * strength / (1 + strength)
+    elif bar and larger < _SMALL_SIZE * peers:
+        strength *= math.sqrt(larger / (_SMALL_SIZE * peers))
+    span = min(first_row, row), last_row, peak_row
+    return oddflow.Departure(row, column, state, *span, strength, observed, expected, *words)
 
 
 def _note_row(facts: dict[str, Any], scored: oddflow.Scored, row: int, of_alarm: bool) -> None:

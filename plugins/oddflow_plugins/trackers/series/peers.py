@@ -81,8 +81,10 @@ class Peers(oddflow.Stateful):
 
     def level(self, column: str, row: int) -> float:
         """Of the series' peers before this row, or 0 if it has none."""
-        measure = self._measures.get(column)
-        return next((levels.get(measure, 0.0) for at, levels in reversed(self.levels) if at <= row), 0.0)  # type: ignore[arg-type]
+        for taken, levels in reversed(self.levels):
+            if taken <= row and column in self._measures:
+                return levels.get(self._measures[column], 0.0)
+        return 0.0
 
     def _group(self, columns: tuple[str, ...]) -> None:
         known = self._measures if self._columns else {}
