@@ -85,11 +85,8 @@ class Baseline(PerSeries):
         rows, clocks = rows_and_seconds(chunk, self.next_row)
         self.next_row = rows.item(-1) + 1 if len(rows) else self.next_row
         edges, running = self.nodes()
-        score, low, high = (
-            np.empty((len(values), len(edges) - 1)),
-            np.empty(values.shape),
-            np.empty(values.shape),
-        )
+        score = np.empty((len(values), len(edges) - 1))
+        low, high = np.empty((2, *values.shape))
         memory = self.series, self.usual, self.days, self.hours, self.cursors, self.clock
         settings = self.setup.sensitivity, self.setup.accept_after.total_seconds(), warming
         news = follow(values, rows + 0.0, clocks, *memory, edges, running, *settings, score, low, high)

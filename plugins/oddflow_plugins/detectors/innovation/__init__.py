@@ -53,7 +53,7 @@ class Innovation(PerSeries):
 
         values, (edges, running) = chunk.values, self.nodes()
         score = np.empty((len(values), len(edges) - 1))
-        share, expected = np.empty(values.shape), np.empty(values.shape)
+        share, expected = np.empty((2, *values.shape))
         settings = self.gain, float(self.patience), 1 / self.memory
         self.since_waking = score_bursts(
             values, self.trackers, self.since_waking, edges, running, *settings, score, share, expected

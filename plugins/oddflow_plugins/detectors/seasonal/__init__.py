@@ -72,7 +72,8 @@ class Seasonal(PerSeries):
         from oddflow_plugins.detectors.seasonal.kernels import score_seasons
 
         values = chunk.values
-        profile, share, expected = np.empty(values.shape), np.empty(values.shape), np.empty(values.shape)
+        share, expected = np.empty((2, *values.shape))
+        profile = expected  # The kernel reads each cell's profile before it writes what it expects there.
         if (places := self._places(chunk)) is None:
             profile.fill(np.nan)
         else:

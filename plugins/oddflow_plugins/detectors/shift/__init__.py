@@ -41,7 +41,7 @@ class Shift(PerSeries):
 
         values, (edges, _) = chunk.values, self.nodes()
         score = np.empty((len(values), len(edges) - 1))
-        share, expected = np.empty(values.shape), np.empty(values.shape)
+        share, expected = np.empty((2, *values.shape))
         settings = 1 / self.span, 1 / self.memory, self.patience
         score_shifts(values, self.baselines, edges, *settings, score, share, expected)
         return oddflow.Verdicts(score, share=share, expected=expected)
