@@ -7,6 +7,7 @@ from scipy import stats
 from oddflow._contract.stateful import restore, snapshot
 from oddflow._engine.detection.tail import tail_level
 from oddflow._engine.detection.threshold import Threshold
+from oddflow._engine.detection.threshold_kernels import _ranked
 
 NOISES = {
     "gaussian": stats.norm(),
@@ -168,3 +169,9 @@ def test_a_long_burst_in_the_warmup_does_not_deafen_it():
     scores[300:330] += np.linspace(3, 15, 30)
     scores[[700, 2500]] = 7
     assert alarms(scores, warmup=576)[[700, 2500]].all()
+
+
+@given(st.lists(st.integers(-3, 20), min_size=1, max_size=60), st.data())
+def test_selection_agrees_with_sorting(numbers, data):
+    rank, values = data.draw(st.integers(0, len(numbers) - 1)), np.array([99.0, *numbers, -99.0])
+    assert _ranked(values, 1, len(values) - 1, rank) == sorted(numbers)[rank]

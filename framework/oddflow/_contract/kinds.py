@@ -108,6 +108,7 @@ class Detector(RowStage):
     Under `[nodes]`, a detector that defines `split_columns(edges)` may get many nodes in one table: node i
     has the columns from `edges[i]` up to `edges[i + 1]`. It is called after `start` and after each
     `change_columns`; keep the edges transient. `detect` then returns scores as rows by nodes, and no alarms.
+    With or without `[nodes]`, such a detector may be called on another thread, though never on two at once.
 
     With `takes = "records"`, `detect` gets each batch of `Records` as it arrives. It gives a score for each
     record, and the runner finds a threshold and names the record's `subjects`; or it gives `Finding`s. Such a

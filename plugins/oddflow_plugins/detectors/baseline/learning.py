@@ -133,7 +133,7 @@ def pool(
     for at in range(cells.shape[1]):
         cells[f.RATE, at] = min(cells[f.PRODUCT, at], _PRODUCT_CLIP)
     for node in range(len(edges) - 1):
-        first, end = np.uint64(edges[node]), np.uint64(edges[node + 1])
+        first, end = edges[node], edges[node + 1]
         energy, products = (
             _CALM_SERIES + summed(cells[f.ENERGY], first, end),
             summed(cells[f.RATE], first, end),
@@ -143,7 +143,7 @@ def pool(
         usual += (min(unrest, 2 * usual) - usual) / min(state[f.AGE, first], _MEAN_ROWS)
         mean += (products / (4 + running[first] / 4) - mean) / 3
         mean = mean if mean > 1e-3 or products > 1e-9 else 0.0
-        for at in range(first, end):
+        for at in range(np.uint64(first), np.uint64(end)):
             state[f.UNREST, at], state[f.USUAL_UNREST, at], state[f.PRODUCTS, at] = unrest, usual, mean
         score[node] = math.log1p(mean)
 
