@@ -29,8 +29,11 @@ def two_cores(monkeypatch):
 
 
 def manifest(**second):
-    plain, splitting = f"{__name__}:Noting", f"{__name__}:Splitting"
-    detectors = {"plain": {"use": plain}, "first": {"use": splitting}, "second": {"use": splitting, **second}}
+    detectors = {
+        "plain": {"use": Noting},
+        "first": {"use": Splitting},
+        "second": {"use": Splitting, **second},
+    }
     return {"warmup": 50, "detectors": detectors, "fuser": {"use": "n-of-c", "n": 1}}
 
 

@@ -1,4 +1,4 @@
-"""Two local workers against one, and against no workers.
+"""Two local workers against none, taking turns.
 
 The workers are started, and have compiled their kernels, before the clock starts.
 """
@@ -16,7 +16,7 @@ from oddflow._engine.job import Job
 from oddflow._engine.workers import open_workers
 from oddflow._frames import as_inputs
 from oddflow._manifest import load_manifest
-from tests.benchmarks.measure import best_seconds, peak_megabytes, report
+from tests.benchmarks.measure import in_turns, peak_megabytes, report
 from tests.flow_traffic import background
 from tests.services import TOYS
 
@@ -40,22 +40,12 @@ def read_files(paths, workers):
     return pl.concat(frames)
 
 
-def compare(what, job, small_job, target):
-    seconds = {}
-    for count in (None, 1, 2):
-        with open_workers(count, None) as workers:
-            small_job(workers)
-            seconds[count] = best_seconds(lambda: job(workers), 2)
-    note = f"{seconds[2]:.1f} s against {seconds[1]:.1f} s"
-    report(f"{what} on 2 workers", "1 worker", seconds[1] / seconds[2], note=note)
-    note = f"against {seconds[None]:.1f} s"
+def compare(what, job, target):
+    with open_workers(2, None) as workers:
+        alone, shared = in_turns(lambda: job(None), lambda: job(workers), turns=5)
+    note = f"{shared:.1f} s against {alone:.1f} s"
     report(
-        f"{what} on 2 workers",
-        "one process",
-        seconds[None] / seconds[2],
-        target,
-        megabytes=peak_megabytes(),
-        note=note,
+        f"{what} on 2 workers", "one process", alone / shared, target, megabytes=peak_megabytes(), note=note
     )
 
 
@@ -64,7 +54,6 @@ def main():
     compare(
         f"A plugin in plain Python for each of {KEYS:,} keys",
         lambda pool: run_nodes(table, pool),
-        lambda pool: run_nodes(table[:400, :60], pool),
         1.5,
     )
     with tempfile.TemporaryDirectory() as folder:
@@ -73,7 +62,7 @@ def main():
             text = background(5, RECORDS_A_FILE // 5, seed=at, first_minute=5 * at).write_csv()
             path.write_bytes(gzip.compress(text.encode(), 1))
         what = f"{FILES} gzipped files of {RECORDS_A_FILE:,} flows"
-        compare(what, lambda pool: read_files(paths, pool), lambda pool: read_files(paths[:2], pool), None)
+        compare(what, lambda pool: read_files(paths, pool), None)
 
 
 if __name__ == "__main__":
