@@ -8,8 +8,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
+from oddflow._contract.journal import Journal
 from oddflow._engine.detection import nodes, pool
-from oddflow._state import store
+from oddflow._state import background, store
+from oddflow._state.checkpoint import Checkpoint
 from tests.services import manifest_in, outputs, table_lines, write
 from tests.toys import Following, Splitting, noise
 
@@ -190,3 +192,19 @@ def test_a_block_lets_go_of_its_warmup_before_the_next_is_fitted(monkeypatch):
 
     oddflow.run(table(0, 20), {"warmup": 20, "detectors": {"one": {"use": Fitted}}, "nodes": {}})
     assert held == [0, 0, 0]
+
+
+def test_the_background_writer_spoils_no_array_by_giving_up_another(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_LARGE_BYTES", 1)
+    alone, twice, whole, woven, split = (np.arange(1.0, 20_001) + at for at in range(5))
+    views = [whole[:3000], whole[9000:12_000], whole, woven[::2], woven[1::2], split[:9001], split[9001:]]
+    arrays = [alone, twice, twice, *views, np.frombuffer(alone.tobytes()), alone[:0]]
+    expected = [array.copy() for array in arrays]
+    assert background._sole_pages(arrays).keys() == {id(alone), *map(id, views[-2:])}
+    kept = store.Store(tmp_path, Journal())
+    kept.save(
+        Checkpoint({}, {"first": (1, arrays[:2]), "none": (2, []), "rest": (3, arrays[2:])}), wait=False
+    )
+    assert kept._writing is not None and not kept.is_busy(wait=True)
+    np.testing.assert_equal(kept.load().arrays, expected)
+    np.testing.assert_equal(arrays, expected)

@@ -64,7 +64,8 @@ class Sinks:
         self._closing.close()
 
     def save(self) -> Entries:
-        return {_entry_key(key, sink): snapshot(sink) for key, sink in self.named.items()}
+        """Its arrays are not copies, and hold only until a sink is next called."""
+        return {_entry_key(key, sink): snapshot(sink, copy=False) for key, sink in self.named.items()}
 
     def load(self, entries: Entries) -> None:
         """A sink that the checkpoint does not know starts afresh."""

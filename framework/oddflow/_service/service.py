@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -288,6 +289,7 @@ class Service:
         ended, finished = not (self.live or interrupted), finished or finishing
         last = self._checkpoint_of(job, clean=True, ended=ended, finished=finished)
         # Sinks close first: a run that is killed in between then closes them again.
+        last.entries.update(copy.deepcopy(job.outputs.save()))
         job.outputs.close()
         self._store.save(last)
         if interrupted:

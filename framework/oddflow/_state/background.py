@@ -1,33 +1,48 @@
-"""Writing a file from a forked copy of this process, which sees the memory as it was at the fork."""
+"""Writing a checkpoint from a forked copy of this process, which sees the memory as it was at the fork.
+
+A page that the service changes meanwhile is then held twice, so the copy gives up each array that it has
+written.
+"""
 
 from __future__ import annotations
 
+import ctypes
 import errno
 import gc
+import mmap
 import os
 import signal
+import sys
 import warnings
-from collections.abc import Iterable
-from typing import IO, NoReturn
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import IO, Any, NoReturn
+
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+from numpy.typing import NDArray
+
+from oddflow._state.checkpoint import Checkpoint, pieces
 
 
-def write_durably(file: IO[bytes], pieces: Iterable[bytes]) -> None:
-    for piece in pieces:
+def write_durably(file: IO[bytes], content: Iterable[bytes]) -> None:
+    for piece in content:
         file.write(piece)
     file.flush()
     os.fsync(file.fileno())
 
 
 class BackgroundWrite:
-    """`pieces` must need no lock and no other thread, since the copy has only the thread that forked."""
+    """The writing must need no lock and no other thread, since the copy has only the thread that forked."""
 
-    def __init__(self, file: IO[bytes], pieces: Iterable[bytes]) -> None:
-        parent = os.getpid()
+    def __init__(self, file: IO[bytes], checkpoint: Checkpoint) -> None:
+        parent, advise = os.getpid(), ctypes.CDLL(None).madvise
+        advise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             self._pid = os.fork()
         if not self._pid:
-            _write_and_exit(file, pieces, parent)
+            _write_and_exit(file, checkpoint, parent, advise)
 
     def is_done(self, *, wait: bool) -> bool:
         """Raises the `OSError` that stopped it, if one did."""
@@ -37,7 +52,28 @@ class BackgroundWrite:
         return bool(pid)
 
 
-def _write_and_exit(file: IO[bytes], pieces: Iterable[bytes], parent: int) -> NoReturn:
+def _sole_pages(arrays: Sequence[NDArray[Any]]) -> dict[int, tuple[int, int]]:
+    """By an array's id: the start and length of its whole pages, unless another array reaches into it."""
+    spans = sorted((*byte_bounds(array), at) for at, array in enumerate(arrays) if array.size)
+    pages, reached = {}, 0
+    for (start, end, at), (next_start, *_) in pairwise([*spans, (sys.maxsize,)]):
+        first, last = -(-start // mmap.PAGESIZE), end // mmap.PAGESIZE
+        if reached <= start and end <= next_start and first < last and _is_plain(arrays[at]):
+            pages[id(arrays[at])] = first * mmap.PAGESIZE, (last - first) * mmap.PAGESIZE
+        reached = max(reached, end)
+    return pages
+
+
+def _is_plain(array: NDArray[Any]) -> bool:
+    """Whether its memory is NumPy's own, and so holds nothing that the interpreter needs."""
+    return array.flags.owndata or (isinstance(array.base, np.ndarray) and array.base.flags.owndata)
+
+
+def _write_and_exit(file: IO[bytes], checkpoint: Checkpoint, parent: int, advise: Any) -> NoReturn:
+    def give_up(array: NDArray[Any]) -> None:
+        if id(array) in pages:
+            advise(*pages[id(array)], mmap.MADV_DONTNEED)
+
     code = errno.EIO
     try:
         gc.disable()  # A collection writes to every object, and so would copy their pages.
@@ -46,7 +82,10 @@ def _write_and_exit(file: IO[bytes], pieces: Iterable[bytes], parent: int) -> No
         # If the service is killed, its successor must find the folders unlocked and the ports free.
         os.closerange(0, file.fileno())
         os.closerange(file.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
-        write_durably(file, (piece if os.getppid() == parent else os._exit(code) for piece in pieces))
+        arrays = checkpoint.arrays  # Held, so that no other array takes the id of one.
+        pages = _sole_pages(arrays)
+        content = pieces(checkpoint, give_up)
+        write_durably(file, (piece if os.getppid() == parent else os._exit(code) for piece in content))
         code = 0
     except OSError as error:
         code = error.errno or code

@@ -16,7 +16,8 @@ import io
 import json
 import mmap
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import attrs
@@ -36,6 +37,7 @@ _TRIAL_BYTES = 2**14
 _READ_BYTES = 2**24
 
 Stored = bytes | mmap.mmap
+Done = Callable[[NDArray[Any]], None]
 
 
 class DamagedError(Exception):
@@ -47,6 +49,10 @@ class Checkpoint:
     facts: dict[str, Any]
     """JSON values about the run that wrote it."""
     entries: Entries
+
+    @property
+    def arrays(self) -> list[NDArray[Any]]:
+        return [array for _, arrays in self.entries.values() for array in arrays]
 
 
 class _StoredArrays(Sequence[NDArray[Any]]):
@@ -67,10 +73,10 @@ class _StoredArrays(Sequence[NDArray[Any]]):
         return list, (list(self),)
 
 
-def pieces(checkpoint: Checkpoint) -> Iterator[bytes]:
-    """Its bytes, in order."""
+def pieces(checkpoint: Checkpoint, done_with: Done = lambda array: None) -> Iterator[bytes]:
+    """Its bytes, in order. `done_with` hears of each array once it has been read."""
     digest = hashlib.sha256()
-    for piece in _body(checkpoint):
+    for piece in _body(checkpoint, done_with):
         digest.update(piece)
         yield piece
     yield digest.digest()
@@ -100,20 +106,23 @@ def decode(data: Stored, name: str) -> Checkpoint:
     return Checkpoint(index["facts"], entries)  # type: ignore[arg-type]
 
 
-def _body(checkpoint: Checkpoint) -> Iterator[bytes]:
+def _body(checkpoint: Checkpoint, done_with: Done) -> Iterator[bytes]:
     yield (first_line := b"%s%d\n" % (_MAGIC, FORMAT))
-    size, entries = len(first_line), {}
-    for key, (tree, arrays) in checkpoint.entries.items():
-        places = []
-        for array in arrays:
-            np.lib.format.write_array(file := io.BytesIO(), array, allow_pickle=False)
-            stored = file.getvalue()
-            trial = stored[len(stored) // 2 :][:_TRIAL_BYTES] if len(stored) > _TRIAL_BYTES else b""
-            if deflated := not trial or 2 * len(zlib.compress(trial, 1)) < len(trial):
-                stored = zlib.compress(stored, 1)
-            places.append((size, size := size + len(stored), deflated))
-            yield stored
-        entries[key] = tree, places
+    size, arrays, places = len(first_line), checkpoint.arrays, {}
+    # Small arrays go first. Every row changes them, while large ones are mostly the past.
+    for at, array in sorted(enumerate(arrays), key=lambda pair: pair[1].nbytes):
+        np.lib.format.write_array(file := io.BytesIO(), array, allow_pickle=False)
+        done_with(array)
+        stored = file.getvalue()
+        trial = stored[len(stored) // 2 :][:_TRIAL_BYTES] if len(stored) > _TRIAL_BYTES else b""
+        if deflated := not trial or 2 * len(zlib.compress(trial, 1)) < len(trial):
+            stored = zlib.compress(stored, 1)
+        places[at] = size, (size := size + len(stored)), deflated
+        yield stored
+    in_order = map(places.get, range(len(arrays)))
+    entries = {
+        key: (tree, list(islice(in_order, len(own)))) for key, (tree, own) in checkpoint.entries.items()
+    }
     text = json.dumps({"facts": checkpoint.facts, "entries": entries}, separators=(",", ":"))
     yield (index := zlib.compress(text.encode(), 1))
     yield len(index).to_bytes(_LENGTH_BYTES)

@@ -78,13 +78,13 @@ class Store:
     def save(self, checkpoint: Checkpoint, *, wait: bool = True) -> None:
         """Unless told to `wait`, it has a large one written in the background. `is_busy` completes that."""
         self.is_busy(wait=True)
-        size = sum(array.nbytes for _, arrays in checkpoint.entries.values() for array in arrays)
+        size = sum(array.nbytes for array in checkpoint.arrays)
         with self._explaining():
             self._partial.unlink(missing_ok=True)  # The writer of a killed service may still have it open.
             with self._partial.open("wb") as file:
                 if not wait and size >= _LARGE_BYTES:
                     with contextlib.suppress(OSError):  # The system may refuse to fork a large process.
-                        self._writing = BackgroundWrite(file, pieces(checkpoint))
+                        self._writing = BackgroundWrite(file, checkpoint)
                         return
                 write_durably(file, pieces(checkpoint))
             self._commit()

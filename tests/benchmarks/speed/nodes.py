@@ -21,8 +21,8 @@ from oddflow._service.service import Service
 from tests.benchmarks.measure import in_turns, isolated, report
 
 MEASURES, WARMUP, ROWS = 3, 288, 420
-CHECKPOINTS = WARMUP - 1, WARMUP, ROWS - 60
-"""The rows after which one is due: around the fitting, when memory is shortest, and in the settled state."""
+CHECKPOINTS = WARMUP - 1, WARMUP, ROWS - 60, ROWS + 4
+"""The rows after which one is due: around the fitting, later, and after a restart."""
 GIGABYTE = 10**9 / 2**20
 START, STEP = np.datetime64("2024-01-01", "us"), np.timedelta64(5, "m")
 NODES = {"nodes": {}}
@@ -95,7 +95,8 @@ def service_costs(keys):
     with tempfile.TemporaryDirectory() as folder:
         (seconds, writing, with_writer), alone = isolated(serve, Path(folder), keys, ROWS)
         size = max(Path(folder, "state").glob("checkpoint-*")).stat().st_size / 2**20
-        _, resumed = isolated(serve, Path(folder), keys, ROWS + 4)
+        (*_, resumed_with_writer), resumed_alone = isolated(serve, Path(folder), keys, ROWS + 50)
+    resumed = max(resumed_alone, resumed_with_writer)
     fitting, seconds, writing = seconds[WARMUP - 1], seconds[WARMUP:], writing[WARMUP:]
     usual, peak = np.median(seconds[~writing]), max(alone, with_writer, resumed)
     what = f"{keys:,} keys"
@@ -103,7 +104,7 @@ def service_costs(keys):
     during = seconds[writing]
     note = f"{during.mean():.2f} s over {len(during)} rows, and at most {during.max():.2f} s"
     report(f"{what}: a row in a checkpoint", "the usual", during.mean() / usual, 1.5, at_most=True, note=note)
-    note = f"{alone:,.0f} MB alone, {with_writer:,.0f} MB with its writer, {resumed:,.0f} MB when resumed"
+    note = f"{alone:,.0f} MB alone, {with_writer:,.0f} MB with its writer, {resumed:,.0f} MB after a restart"
     report(f"{what}: memory", "4 GB", peak / (4 * GIGABYTE), 1, at_most=True, megabytes=peak, note=note)
     return usual, peak
 
