@@ -114,16 +114,20 @@ class Service:
         with ExitStack() as stack:
             if self.state is not None and self._store is not None:
                 stack.enter_context(locked(self.state, "state"))
-                if (saved := self._store.load()) is not None:
-                    # A primed state has a past, but no source or output that this run would have to match.
-                    self._saved, self._facts = saved, {} if saved.facts.get("primed") else saved.facts
-                    restore(self.position, *saved.entries["position"])
+                self._load(self._store)
             self._resumed_after = self.position.last_time
             self._stack = stack
             stack.callback(self._await_writer)
             yield
             if self.job is not None:
                 self._end(self.job)
+
+    def _load(self, store: Store) -> None:
+        """Only `_saved` holds the checkpoint, so that its memory goes once the job has its state."""
+        if (saved := store.load()) is not None:
+            # A primed state has a past, but no source or output that this run would have to match.
+            self._saved, self._facts = saved, {} if saved.facts.get("primed") else saved.facts
+            restore(self.position, *saved.entries["position"])
 
     def start(self, inputs: Sequence[Input]) -> Job:
         """Make the job, and put the saved state into it."""
