@@ -7,6 +7,8 @@ import numpy as np
 from oddflow_plugins.sinks.report.buckets import Buckets
 
 SHOWN_COLUMNS = 24
+_COLUMNS_AT_ONCE = 4096
+"""So that the working copies of a wide table stay small."""
 _STRIDE = 8
 _WINDOW = 4
 """The recent level is the median of this many strides' medians."""
@@ -17,15 +19,25 @@ def heat_map(buckets: Buckets, blame: Mapping[str, float]) -> tuple[list[str], n
 
     Those to which incidents were put down come first; `blame` has their weights.
     """
-    with np.errstate(all="ignore"):
-        deviation = _deviation(buckets.highest)
-        if buckets.width > 1:
-            low = _deviation(buckets.lowest)
-            deviation = np.where(-low > deviation, np.minimum(low, 0), np.maximum(deviation, 0))
-    strongest = np.nan_to_num(np.abs(deviation)).max(axis=0)
+    parts = (
+        slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, len(buckets.names), _COLUMNS_AT_ONCE)
+    )
+    strongest = np.concatenate(
+        [np.nan_to_num(np.abs(_furthest(buckets, part))).max(axis=0) for part in parts]
+    )
     blamed = np.array([blame.get(name, 0.0) for name in buckets.names])
     shown = np.lexsort((-strongest, -blamed))[:SHOWN_COLUMNS]
-    return [buckets.names[at] for at in shown], deviation[:, shown].T
+    return [buckets.names[at] for at in shown], _furthest(buckets, shown).T
+
+
+def _furthest(buckets: Buckets, columns: slice | np.ndarray) -> np.ndarray:
+    """The deviation of each bucket's highest or lowest value, whichever is further off."""
+    with np.errstate(all="ignore"):
+        high = _deviation(buckets.highest[:, columns])
+        if buckets.width == 1:
+            return high
+        low = _deviation(buckets.lowest[:, columns])
+        return np.where(-low > high, np.minimum(low, 0), np.maximum(high, 0))
 
 
 def _deviation(values: np.ndarray) -> np.ndarray:

@@ -111,6 +111,7 @@ class View:
         report = self._report
         with report.lock:
             lines, cells, steps = report.lines.copy(), report.cells.copy(), report.steps.copy()
+            grouped, groups = report.groups
         if not lines.rows:
             return None
         blame: dict[str, float] = defaultdict(float)
@@ -123,7 +124,9 @@ class View:
             "x": packed(steps.lowest[:, 0], "<f8"),
             "values": [*map(packed, deviations)],
         }
-        return timeline_view(lines, traffic_groups(cells.names, report.run.gives)) | {"heat": heat}
+        if grouped != cells.names:
+            groups = traffic_groups(cells.names, report.run.gives)
+        return timeline_view(lines, groups) | {"heat": heat}
 
 
 def _closeup_view(closeup: Closeup, with_pictures: bool) -> dict[str, Any]:
