@@ -207,9 +207,7 @@ class Ensemble:
         for voter, stage in voting.items():
             try:
                 if (chunk := work[stage]) is not None:
-                    self._cast(
-                        voter, stepped[stage].result() if stage in stepped else stage.step(chunk), late
-                    )
+                    self._cast(voter, stepped[stage]() if stage in stepped else stage.step(chunk), late)
                 if voter in ending_voters:
                     self._cast(voter, stage.flush(), late)
             except OddflowError as error:

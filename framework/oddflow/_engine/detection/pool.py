@@ -5,9 +5,8 @@ A threshold and a fuser for each node would hold far more than its detectors do,
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -24,6 +23,7 @@ from oddflow._engine.detection.fusers import FuserStage, VoteArrays, blank_votes
 from oddflow._engine.detection.options import DetectionOptions
 from oddflow._engine.detection.shards import ShardResult
 from oddflow._engine.detection.stages import as_verdicts
+from oddflow._engine.detection.threads import in_threads
 from oddflow._engine.detection.threshold import Threshold
 from oddflow._manifest import Manifest
 from oddflow._state.entries import Entries, Saved, by_node, entry, node_key
@@ -164,11 +164,8 @@ class NodePool:
 
     def _in_threads(self, job: Callable[[int], None]) -> None:
         try:
-            if len(self._blocks) == 1:
-                job(0)
-            else:
-                with ThreadPoolExecutor(os.cpu_count()) as threads:
-                    list(threads.map(job, range(len(self._blocks))))
+            for answer in in_threads([partial(job, at) for at in range(len(self._blocks))]):
+                answer()
         finally:
             self._pass_on_notices()
 

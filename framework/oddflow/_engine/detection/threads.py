@@ -1,41 +1,59 @@
-"""Detectors that score the same rows at the same time."""
+"""Scoring on all cores: several detectors at a time, or several blocks of nodes."""
 
 from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Mapping
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 from oddflow._contract.data import Chunk, Integers, Verdicts
 from oddflow._engine.detection.stages import DetectorStage
 
+Answer = TypeVar("Answer")
+
 _LEAST_CELLS = 2**16
-"""A smaller chunk is scored sooner than threads are started."""
+"""A smaller chunk is scored sooner than threads are woken."""
+_in_use = threading.Lock()
+
+
+def in_threads(jobs: Sequence[Callable[[], Answer]]) -> list[Callable[[], Answer]]:
+    """Call each of the results once, for its job's answer or error.
+
+    Where there is no core to spare, the jobs themselves are given back.
+    """
+    if len(jobs) < 2 or (os.cpu_count() or 1) < 2 or not _in_use.acquire(blocking=False):
+        return list(jobs)
+    try:
+        threads, libraries = _threads(os.getpid())
+        # The threads of BLAS would spin on the same cores.
+        with libraries.limit(limits=1, user_api="blas"):
+            running = [threads.submit(job) for job in jobs]
+            wait(running)
+    finally:
+        _in_use.release()
+    return [one.result for one in running]
 
 
 def step_together(
     work: Mapping[DetectorStage, Chunk | None],
-) -> dict[DetectorStage, Future[tuple[Integers, Verdicts]]]:
-    """Step those that may leave the caller's thread, if that pays. Gives their steps, all finished.
-
-    They are the ones with `split_columns`, which the pool of nodes runs in threads too.
-    """
-    large = {
-        stage: chunk
+) -> dict[DetectorStage, Callable[[], tuple[Integers, Verdicts]]]:
+    """Step those that have a large chunk and may leave the caller's thread: the ones with `split_columns`."""
+    steps = {
+        stage: functools.partial(stage.step, chunk)
         for stage, chunk in work.items()
         if chunk is not None
         and chunk.values.size >= _LEAST_CELLS
         and hasattr(stage.component, "split_columns")
     }
-    if len(large) < 2 or (os.cpu_count() or 1) < 2:
-        return {}
-    steps = {stage: _threads(os.getpid()).submit(stage.step, chunk) for stage, chunk in large.items()}
-    wait(steps.values())
-    return steps
+    return dict(zip(steps, in_threads(list(steps.values())), strict=True))
 
 
 @functools.cache
-def _threads(process: int) -> ThreadPoolExecutor:
+def _threads(process: int) -> tuple[ThreadPoolExecutor, Any]:
     """They are kept, since new threads tend to start on one core. A forked process needs its own."""
-    return ThreadPoolExecutor(os.cpu_count(), "oddflow-detecting")
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadPoolExecutor(os.cpu_count(), "oddflow-detecting"), ThreadpoolController()

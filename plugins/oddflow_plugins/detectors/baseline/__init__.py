@@ -11,6 +11,7 @@ from oddflow_plugins.detectors.baseline import fields as f
 from oddflow_plugins.detectors.per_series import PerSeries
 from oddflow_plugins.maths.clock import rows_and_seconds
 from oddflow_plugins.maths.columns import Places
+from oddflow_plugins.maths.recycling import recycled
 
 _STATES = ("open", "back", "accepted", "back")
 
@@ -86,7 +87,7 @@ class Baseline(PerSeries):
         self.next_row = rows.item(-1) + 1 if len(rows) else self.next_row
         edges, running = self.nodes()
         score = np.empty((len(values), len(edges) - 1))
-        low, high = np.empty((2, *values.shape))
+        low, high = recycled(2, *values.shape)
         memory = self.series, self.usual, self.days, self.hours, self.cursors, self.clock
         settings = self.setup.sensitivity, self.setup.accept_after.total_seconds(), warming
         news = follow(values, rows + 0.0, clocks, *memory, edges, running, *settings, score, low, high)

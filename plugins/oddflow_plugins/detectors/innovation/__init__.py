@@ -4,6 +4,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.per_series import PerSeries
+from oddflow_plugins.maths.recycling import recycled
 
 _OFFSET = 0.03
 """The share of a column's median that is added before the root, so that a dip to zero has a finite slope."""
@@ -53,7 +54,7 @@ class Innovation(PerSeries):
 
         values, (edges, running) = chunk.values, self.nodes()
         score = np.empty((len(values), len(edges) - 1))
-        share, expected = np.empty((2, *values.shape))
+        share, expected = recycled(2, *values.shape)
         settings = self.gain, float(self.patience), 1 / self.memory
         self.since_waking = score_bursts(
             values, self.trackers, self.since_waking, edges, running, *settings, score, share, expected

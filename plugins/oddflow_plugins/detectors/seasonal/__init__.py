@@ -8,6 +8,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.per_series import PerSeries
+from oddflow_plugins.maths.recycling import recycled
 
 _MICROSECOND = timedelta(microseconds=1)
 _QUARTER_HOUR = 900_000_000
@@ -72,7 +73,7 @@ class Seasonal(PerSeries):
         from oddflow_plugins.detectors.seasonal.kernels import score_seasons
 
         values = chunk.values
-        share, expected = np.empty((2, *values.shape))
+        share, expected = recycled(2, *values.shape)
         profile = expected  # The kernel reads each cell's profile before it writes what it expects there.
         if (places := self._places(chunk)) is None:
             profile.fill(np.nan)

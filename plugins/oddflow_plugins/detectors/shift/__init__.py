@@ -4,6 +4,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.per_series import PerSeries
+from oddflow_plugins.maths.recycling import recycled
 
 
 class Shift(PerSeries):
@@ -41,7 +42,7 @@ class Shift(PerSeries):
 
         values, (edges, _) = chunk.values, self.nodes()
         score = np.empty((len(values), len(edges) - 1))
-        share, expected = np.empty((2, *values.shape))
+        share, expected = recycled(2, *values.shape)
         settings = 1 / self.span, 1 / self.memory, self.patience
         score_shifts(values, self.baselines, edges, *settings, score, share, expected)
         return oddflow.Verdicts(score, share=share, expected=expected)

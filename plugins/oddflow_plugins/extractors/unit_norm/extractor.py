@@ -3,6 +3,7 @@
 import numpy as np
 
 import oddflow
+from oddflow_plugins.maths.recycling import recycled
 
 
 class UnitNorm(oddflow.Extractor):
@@ -23,4 +24,5 @@ class UnitNorm(oddflow.Extractor):
         self.kernel = unit_rows
 
     def transform(self, data: oddflow.Chunk) -> np.ndarray:
-        return self.kernel(data.values)
+        self.kernel(data.values, scaled := recycled(*data.values.shape))
+        return scaled

@@ -8,9 +8,8 @@ import oddflow
 
 
 @oddflow.compiled(fastmath={"reassoc", "contract"})
-def unit_rows(values: np.ndarray) -> np.ndarray:
+def unit_rows(values: np.ndarray, scaled: np.ndarray) -> None:
     rows, columns = values.shape
-    scaled = np.empty((rows, columns))
     for row in range(rows):
         squares = 0.0
         for column in range(columns):
@@ -23,4 +22,3 @@ def unit_rows(values: np.ndarray) -> np.ndarray:
         factor = 1 / length if length > 1e-300 else 0.0
         for column in range(columns):
             scaled[row, column] = values[row, column] * factor
-    return scaled
