@@ -9,7 +9,6 @@ import sys
 import traceback
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import attrs
@@ -93,17 +92,17 @@ class Registry:
             yield _disabled(origin)
             return
         try:
-            offers = self._offers(entry.name, entry.load())
+            loaded = entry.load()
+            offers = [_as_offer(entry.name, loaded)] if isinstance(loaded, type) else self._offers(loaded)
         except (Exception, SystemExit) as error:
             reason = f"it failed to load ({_describe(error)}). Repair or uninstall {distribution}."
             yield attrs.evolve(origin, status="broken", reason=reason)
             return
-        for kind, name, target in offers:
+        for kind, name, target in (offer for offer in offers if not self._has(*offer)):
             plugin = attrs.evolve(origin, name=name, kind=kind, target=target)
             yield _disabled(plugin) if self._is_disabled(plugin) else checked(plugin)
 
-    def _offers(self, name: str, loaded: Any) -> list[tuple[str, str, Any]]:
-        provider = _as_provider(name, loaded) if isinstance(loaded, type) else loaded
+    def _offers(self, provider: Any) -> list[tuple[str, str, Any]]:
         if self._manager.is_registered(provider):
             return []
         self._manager.register(provider, str(id(provider)))
@@ -120,7 +119,7 @@ class Registry:
             self._manager.unregister(provider)
         if not offers:
             raise TypeError("the entry point names neither a plugin class nor a module with oddflow's hooks")
-        return [offer for offer in offers if not self._has(*offer)]
+        return offers
 
     def _has(self, kind: str, name: str, target: Any) -> bool:
         return any(
@@ -184,11 +183,11 @@ def load_local(path: Path, class_name: str) -> type[Component]:
     return members[class_name]
 
 
-def _as_provider(name: str, target: type) -> object:
-    """A class named by an entry point, as an implementation of its kind's hook."""
+def _as_offer(name: str, target: type) -> tuple[str, str, Any]:
+    """What its kind's hook would say of a class that an entry point names."""
     if (kind := kind_of(target)) == "unknown":
         raise TypeError(f"{target.__name__} subclasses none of oddflow's {', '.join(map(str.title, KINDS))}")
-    return SimpleNamespace(**{f"oddflow_{kind}s": hook_specs.hookimpl(lambda: {name: target})})
+    return kind, name, target
 
 
 def _unless_clashing(plugin: Plugin, others: list[Plugin]) -> Plugin:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from oddflow._contract.compile import compiled
 from oddflow._contract.data import Floats
+from oddflow._engine.detection.threshold_kernels import brief
 
 _BULK = 0.8
 """The lowest scores, up to this share, are taken to be normal."""
@@ -80,7 +80,7 @@ def _fit(ordered: Floats, beyond: float, rate: float) -> tuple[float, float]:
     return base + level, max(base + reach, next_peak)
 
 
-@compiled
+@brief
 def _excesses(peaks: Floats, beyond: float, ratio: float, thickening: float) -> tuple[float, float]:
     """The heights that one in `ratio` of these sorted peaks passes, and one in `_REACH` times as many.
 
@@ -107,6 +107,6 @@ def _excesses(peaks: Floats, beyond: float, ratio: float, thickening: float) -> 
     return middle * math.exp(level / weights), middle * math.exp(reach / weights)
 
 
-@compiled
+@brief
 def _log_excess(scale: float, shape: float, ratio: float) -> float:
     return math.log(scale * math.expm1(min(shape * math.log(ratio), 50.0)) / shape)

@@ -16,8 +16,11 @@ _GROWTH = 1.15
 _RECENT_ALARMS = 4
 _ROUNDING = 1e-12
 
+brief = compiled(nogil=False)
+"""For a kernel that is done sooner than another thread could take over."""
 
-@compiled
+
+@brief
 def _ranked(values: Floats, first: int, end: int, rank: int) -> float:
     """What sorting the values from `first` up to `end` would put `rank` places in, by Hoare's selection."""
     work = np.empty(end - first)
@@ -39,7 +42,7 @@ def _ranked(values: Floats, first: int, end: int, rank: int) -> float:
             return pivot
 
 
-@compiled
+@brief
 def learn(
     scores: Floats, level: float, far: float, baseline: float, recent: Floats, residuals: Floats, spare: int
 ) -> tuple[float, int]:
@@ -62,17 +65,17 @@ def learn(
     return median, len(recent) - end
 
 
-@compiled
+@brief
 def is_settled(margin: float, residuals: int) -> bool:
     return margin < math.inf and residuals > _SETTLED_SCORES
 
 
-@compiled
+@brief
 def needs_fit(margin: float, residuals: int, unfitted: int) -> bool:
     return not is_settled(margin, residuals) or unfitted >= residuals // 3
 
 
-@compiled
+@brief
 def moved(
     residuals: Floats, baseline: float, margin: float, step: int, rate: float, settled: bool
 ) -> tuple[float, float, int]:
@@ -89,7 +92,7 @@ def moved(
     return level, margin, min(max(len(residuals) // 4, step), MOST_STEP)
 
 
-@compiled
+@brief
 def follow_calm(
     scores: Floats,
     levels: Floats,

@@ -49,17 +49,16 @@ _FIRST_SIZE = 0.3
 
 
 @oddflow.compiled
-def _power(base: float, exponent: float) -> float:
-    """Most of the factors below are held at 1, and powers are slow."""
-    return 1.0 if base == 1 else base**exponent
+def _log(factor: float) -> float:
+    """Many factors are held at 1."""
+    return 0.0 if factor == 1 else math.log(factor)
 
 
 @oddflow.compiled
 def support_of(one: np.ndarray) -> float:
     """By how much the unrest of the series' node adds to its evidence."""
-    return _power(
-        min(max(one[f.UNREST] / (UNREST_FROM * one[f.USUAL_UNREST]), 1.0), UNREST_MOST), UNREST_POWER
-    )
+    unrest = one[f.UNREST] / (UNREST_FROM * one[f.USUAL_UNREST])
+    return min(unrest, UNREST_MOST) ** UNREST_POWER if unrest > 1 else 1.0
 
 
 @oddflow.compiled
@@ -76,17 +75,16 @@ def jump_evidence(one: np.ndarray, cell: np.ndarray, seconds: float) -> float:
         return 0.0
     falls = cell[f.STEP] < 0
     jumps, excess = cell[f.JUMPS], max(-cell[f.EXCESSES] if falls else cell[f.EXCESSES], 0.0)
-    evidence = cell[f.Z] ** _Z_POWER * jumps**_JUMP_POWER * (excess + 0.04) ** _EXCESS_POWER / _MARGIN
-    evidence *= _power(min(jumps / 0.8, 1.0), _INSIDE_POWER)
+    # It is a product of powers, which are slower than logarithms.
+    total = _Z_POWER * _log(cell[f.Z]) + _JUMP_POWER * _log(jumps) + _EXCESS_POWER * _log(excess + 0.04)
+    total += _INSIDE_POWER * _log(min(jumps / 0.8, 1.0))
     # Large jumps mean less in a series with a heavy tail, and so do those that are small beside its level.
     tail = one[f.JUMP_SIZE + falls] / (3 * max(one[f.NOISE], cell[f.LEAST_JUMP]))
-    evidence *= _power(_noisiness(one), _NOISY_POWER) / _power(max(tail, 1.0), _TAIL_POWER)
+    total += _NOISY_POWER * _log(_noisiness(one)) - _TAIL_POWER * _log(max(tail, 1.0))
     if one[f.OFFSET] >= 0:
-        evidence *= _power(
-            min(max(5 * abs(cell[f.STEP]) / (abs(one[f.LEVEL]) + TINY), 0.1), 1.0), _SMALL_POWER
-        )
+        total += _SMALL_POWER * _log(min(max(5 * abs(cell[f.STEP]) / (abs(one[f.LEVEL]) + TINY), 0.1), 1.0))
     # Coarse rows give fewer chances of a false page in a day.
-    evidence *= _power(min(max(seconds / 300, 1.0), 12.0), _COARSE_POWER)
+    evidence = math.exp(total + _COARSE_POWER * _log(min(max(seconds / 300, 1.0), 12.0))) / _MARGIN
     # A series that has only ever been zero has no sizes to go by.
     return min(evidence, _FIRST_MOVE) if cell[f.LEAST_JUMP] == TINY and one[f.EXCESS_SIZE] == 0 else evidence
 
