@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 import oddflow
@@ -37,6 +39,7 @@ class Relation(oddflow.Detector):
     """
 
     accepts_missing = True
+    state_version = 2
     transient = ("_settings", "_edges")
     _settings = 1.0, 86400.0
     _edges = None
@@ -64,6 +67,8 @@ class Relation(oddflow.Detector):
         self.mean, self.scale, self.weights = regression.solved(*self.moments)
         self.series, self.away = kernels.started(cells, split, self.mean, self.scale, self.weights)
         self.pending: list[np.ndarray] = []
+        self.sums: tuple[np.ndarray, ...] | None = None
+        """Of the rows since the last fit, but for the pending ones."""
         self.energy = np.ones(self.nodes[-1] + 1)
         self.seen, self.due, self.next_row = split, max(len(values) - split, 1), 0
         later = oddflow.Chunk(values, warmup.columns, warmup.times, rows=warmup.rows)[split:]
@@ -75,6 +80,10 @@ class Relation(oddflow.Detector):
         if len(chunk.rows) and chunk.rows[0] < self.next_row:  # A fitted model is scoring other data.
             self.away[:] = 0
         return self._score(chunk, counters.as_rates(chunk, self.counters))
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 1 kept all rows since the last fit as pending."""
+        return state | {"sums": None}
 
     def _score(self, chunk: oddflow.Chunk, values: np.ndarray) -> oddflow.Verdicts:
         from oddflow_plugins.detectors.relation import kernels
@@ -93,21 +102,29 @@ class Relation(oddflow.Detector):
             departures += [self._departure(chunk.columns, *one) for one in sorted(news)]
             self.pending.append(scaled)
             self.due -= scaled.shape[1]
+            if not self.due or sum(one.shape[1] for one in self.pending) >= scaled.shape[2]:
+                self._add_up()
             if not self.due:
                 self._refit()
         return oddflow.Verdicts(score.ravel() if self._edges is None else score, departures=departures)
 
-    def _refit(self) -> None:
+    def _add_up(self) -> None:
+        """Once the pending rows take as much room as their sums, or a fit is due."""
         from oddflow_plugins.detectors.relation import kernels
 
         scaled = self.pending[0] if len(self.pending) == 1 else np.concatenate(self.pending, axis=1)
-        self.moments = regression.updated(
-            self.moments, scaled, *kernels.totals(scaled), self.scale, self.memory
-        )
+        sums = *kernels.totals(scaled), scaled.transpose(0, 2, 1) @ scaled
+        self.sums = sums if self.sums is None else tuple(map(np.add, self.sums, sums))
+        self.pending, self.seen = [], self.seen + scaled.shape[1]
+
+    def _refit(self) -> None:
+        from oddflow_plugins.detectors.relation import kernels
+
+        assert self.sums is not None
+        self.moments = regression.updated(self.moments, self.sums, self.scale, self.memory)
         self.mean, self.scale, self.weights = regression.solved(*self.moments)
         kernels.forgive(self.series, self.away, self.moments[0])
-        self.seen += scaled.shape[1]
-        self.pending, self.due = [], min(max(self.seen // 4, _LEAST_BETWEEN_FITS), _MOST_BETWEEN_FITS)
+        self.sums, self.due = None, min(max(self.seen // 4, _LEAST_BETWEEN_FITS), _MOST_BETWEEN_FITS)
 
     def _departure(self, columns: tuple[str, ...], *news: float) -> oddflow.Departure:
         row, block, at, what, first, last, peak = map(int, news[:7])

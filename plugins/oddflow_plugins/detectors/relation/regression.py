@@ -66,14 +66,12 @@ def first_moments(cells: np.ndarray) -> Moments:
     return np.full(len(cells), float(rows)), middle + shift, centred.transpose(0, 2, 1) @ centred / rows
 
 
-def updated(
-    moments: Moments, scaled: np.ndarray, count: np.ndarray, sums: np.ndarray, scale: np.ndarray, memory: int
-) -> Moments:
-    """With more rows, given about the mean and in units of `scale`. Only `count` of them are not zeros."""
-    rows, mean, covariance = moments
+def updated(moments: Moments, sums: tuple[np.ndarray, ...], scale: np.ndarray, memory: int) -> Moments:
+    """With more rows: their count, sum and sum of products, about the mean and in units of `scale`."""
+    (rows, mean, covariance), (count, total, products) = moments, sums
     rows = np.minimum(rows + count, np.maximum(memory, count))
-    shift = sums * scale / rows[:, None]
-    products = scaled.transpose(0, 2, 1) @ scaled * (scale[:, :, None] * scale[:, None] / rows[:, None, None])
+    shift = total * scale / rows[:, None]
+    products = products * (scale[:, :, None] * scale[:, None] / rows[:, None, None])
     kept = (1 - count / rows)[:, None, None]
     return rows, mean + shift, kept * covariance + products - shift[:, :, None] * shift[:, None]
 
