@@ -45,7 +45,7 @@ def medians(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=0)[middle, np.arange(values.shape[1])]
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def track(
     state: np.ndarray,
     values: np.ndarray,

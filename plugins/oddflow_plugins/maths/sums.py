@@ -5,7 +5,7 @@ import numpy as np
 import oddflow
 
 
-@oddflow.compiled(fastmath={"reassoc"})
+@oddflow.compiled(fastmath={"reassoc"}, forceinline=True)
 def summed(values: np.ndarray, first: int, end: int) -> float:
     """Of the values from `first` up to `end`. Being free to add in any order, it adds several at a time."""
     total = 0.0

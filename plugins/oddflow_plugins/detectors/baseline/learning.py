@@ -64,7 +64,7 @@ def set_range(state: np.ndarray, usual: np.ndarray, now: float) -> None:
         state[f.ROOT_HIGH, at] = root_of(high, offset) if known | settling else math.nan
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def measure(
     state: np.ndarray, values: np.ndarray, cells: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> None:
@@ -120,7 +120,7 @@ def measure(
         cells[f.SHIFTED, at] = state[f.SHIFT, at] = shift if far == far else state[f.SHIFT, at]
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def pool(
     state: np.ndarray,
     cells: np.ndarray,
@@ -148,7 +148,7 @@ def pool(
         score[node] = math.log1p(mean)
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def learn(state: np.ndarray, values: np.ndarray, cells: np.ndarray) -> None:
     """Learn from the series that are not away."""
     for at in range(len(values)):

@@ -67,7 +67,7 @@ def open_slot(ring: np.ndarray, cursor: np.ndarray, slot: int, slots: int, row: 
         ring[new, 0, at], ring[new, 1, at] = 32767, -32768
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def note_row(ring: np.ndarray, slot: int, values: np.ndarray) -> None:
     place = np.uint64(slot % len(ring))
     for at in range(len(values)):

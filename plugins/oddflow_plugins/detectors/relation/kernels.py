@@ -62,21 +62,18 @@ def forgive(series: np.ndarray, away: np.ndarray, rows: np.ndarray) -> None:
 @oddflow.compiled
 def scaled(values: np.ndarray, places: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """About the mean, in units of the scale, and clipped. A missing cell is at its mean."""
-    width = places.shape[1]
-    cells, inverse, sources = (
-        np.empty((len(places), len(values), width)),
-        np.empty(width),
-        np.empty(width, np.uint64),
-    )
-    for block in range(len(places)):
+    blocks, width = places.shape
+    cells, inverse = np.empty((blocks, len(values), width)), np.empty((blocks, width))
+    for block in range(blocks):
         for at in range(width):
-            sources[at] = max(places[block, at], 0)
-            inverse[at] = 1 / scale[block, at] if places[block, at] >= 0 else math.nan
-        for row in range(len(values)):
+            inverse[block, at] = 1 / scale[block, at] if places[block, at] >= 0 else math.nan
+    for row in range(len(values)):
+        for block in range(blocks):
             for at in range(width):
-                cells[block, row, at] = values[row, sources[at]]
+                cells[block, row, at] = values[row, np.uint64(max(places[block, at], 0))]
+        for block in range(blocks):
             for at in range(width):
-                cell = (cells[block, row, at] - mean[block, at]) * inverse[at]
+                cell = (cells[block, row, at] - mean[block, at]) * inverse[block, at]
                 cells[block, row, at] = min(max(cell, -_CLIP), _CLIP) if cell == cell else 0.0
     return cells
 
@@ -95,7 +92,7 @@ def totals(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts, sums
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def _measure(
     state: np.ndarray,
     mean: np.ndarray,
@@ -119,7 +116,7 @@ def _measure(
         work[PART, at] = weight * min(square, 49.0)
 
 
-@oddflow.compiled
+@oddflow.compiled(forceinline=True)
 def _learn(
     state: np.ndarray, mean: np.ndarray, scale: np.ndarray, cells: np.ndarray, work: np.ndarray, partial: bool
 ) -> None:
