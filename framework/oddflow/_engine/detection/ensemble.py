@@ -25,7 +25,7 @@ from oddflow._engine.detection.graph import Graph, Inputs
 from oddflow._engine.detection.options import DetectionOptions
 from oddflow._engine.detection.outputs import StageOutput
 from oddflow._engine.detection.stages import DetectorStage, RunningStage, as_verdicts
-from oddflow._engine.detection.threads import step_together
+from oddflow._engine.detection.threads import CELLS_WORTH_THREADS, step_together
 from oddflow._engine.detection.warmup import Patience, Warmup
 from oddflow._manifest import Manifest
 from oddflow._state.entries import Entries, Saved, entry
@@ -201,12 +201,13 @@ class Ensemble:
             self.fusion.mark_warming(new, present, sorted(self._waiting))
         self.graph.step(table, ending)
         late: list[tuple[int, Verdicts]] = []
-        voting, outputs = self._voting(), self.graph.outputs
-        work = {stage: outputs[stage.spec.inputs].take(stage.accepts_missing) for stage in voting.values()}
-        stepped = step_together(work) if len(work) > 1 else {}
-        for voter, stage in voting.items():
+        outputs, large = self.graph.outputs, table is not None and table.values.size >= CELLS_WORTH_THREADS
+        stepped = step_together(self._voting().values(), outputs) if large else {}
+        for voter, stage in enumerate(self.detectors):
+            if stage.failed or voter in self._waiting:
+                continue
             try:
-                if (chunk := work[stage]) is not None:
+                if (chunk := outputs[stage.spec.inputs].take(stage.accepts_missing)) is not None:
                     self._cast(voter, stepped[stage]() if stage in stepped else stage.step(chunk), late)
                 if voter in ending_voters:
                     self._cast(voter, stage.flush(), late)

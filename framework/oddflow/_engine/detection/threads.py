@@ -5,16 +5,18 @@ from __future__ import annotations
 import functools
 import os
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from oddflow._contract.data import Chunk, Integers, Verdicts
+from oddflow._contract.data import Integers, Verdicts
+from oddflow._engine.detection.graph import Inputs
+from oddflow._engine.detection.outputs import StageOutput
 from oddflow._engine.detection.stages import DetectorStage
 
 Answer = TypeVar("Answer")
 
-_LEAST_CELLS = 2**16
+CELLS_WORTH_THREADS = 2**16
 """A smaller chunk is scored sooner than threads are woken."""
 _in_use = threading.Lock()
 
@@ -38,15 +40,14 @@ def in_threads(jobs: Sequence[Callable[[], Answer]]) -> list[Callable[[], Answer
 
 
 def step_together(
-    work: Mapping[DetectorStage, Chunk | None],
+    stages: Iterable[DetectorStage], outputs: Mapping[Inputs, StageOutput]
 ) -> dict[DetectorStage, Callable[[], tuple[Integers, Verdicts]]]:
-    """Step those that have a large chunk and may leave the caller's thread: the ones with `split_columns`."""
+    """Step those that may leave the caller's thread, which are the ones with `split_columns`."""
     steps = {
         stage: functools.partial(stage.step, chunk)
-        for stage, chunk in work.items()
-        if chunk is not None
-        and chunk.values.size >= _LEAST_CELLS
-        and hasattr(stage.component, "split_columns")
+        for stage in stages
+        if getattr(stage.component, "split_columns", None) is not None
+        and (chunk := outputs[stage.spec.inputs].take(stage.accepts_missing)) is not None
     }
     return dict(zip(steps, in_threads(list(steps.values())), strict=True))
 
