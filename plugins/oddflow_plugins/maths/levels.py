@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-import oddflow
+from oddflow_plugins.maths import compiling
 
 # RISE and FALL are the root mean squares of the errors above and below the level, and RISES and FALLS how
 # many each was learned from. RUN counts successive far errors on one side, with the sign of that side.
@@ -45,7 +45,7 @@ def medians(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=0)[middle, np.arange(values.shape[1])]
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def track(
     state: np.ndarray,
     values: np.ndarray,

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-import oddflow
 from oddflow_plugins.detectors.baseline import fields as f
 from oddflow_plugins.detectors.baseline.learning import DEAD, DRIFT_MARGIN, TINY, root_of, value_of
+from oddflow_plugins.maths import compiling
 
 UNREST_FROM = 1.4
 UNREST_POWER = 1.65
@@ -48,20 +48,20 @@ _BURSTY_JUMP = 0.4
 _FIRST_SIZE = 0.3
 
 
-@oddflow.compiled
+@compiling.step
 def _log(factor: float) -> float:
     """Many factors are held at 1."""
     return 0.0 if factor == 1 else math.log(factor)
 
 
-@oddflow.compiled
+@compiling.step
 def support_of(one: np.ndarray) -> float:
     """By how much the unrest of the series' node adds to its evidence."""
     unrest = one[f.UNREST] / (UNREST_FROM * one[f.USUAL_UNREST])
     return min(unrest, UNREST_MOST) ** UNREST_POWER if unrest > 1 else 1.0
 
 
-@oddflow.compiled
+@compiling.step
 def _noisiness(one: np.ndarray) -> float:
     """From 1, for a series whose noise is under an eighth of its level, to 10."""
     return (
@@ -69,7 +69,7 @@ def _noisiness(one: np.ndarray) -> float:
     )
 
 
-@oddflow.compiled
+@compiling.step
 def jump_evidence(one: np.ndarray, cell: np.ndarray, seconds: float) -> float:
     if cell[f.JUMP] == 0:
         return 0.0
@@ -89,7 +89,7 @@ def jump_evidence(one: np.ndarray, cell: np.ndarray, seconds: float) -> float:
     return min(evidence, _FIRST_MOVE) if cell[f.LEAST_JUMP] == TINY and one[f.EXCESS_SIZE] == 0 else evidence
 
 
-@oddflow.compiled
+@compiling.step
 def has_stopped(one: np.ndarray, value: float, seconds: float) -> bool:
     """However noisy a series is, next to nothing is an outage if it has long been alive at this hour."""
     alive = one[f.ALIVE] >= _ALIVE_ROWS and one[f.ALIVE] * seconds >= f.DAY_SECONDS
@@ -97,7 +97,7 @@ def has_stopped(one: np.ndarray, value: float, seconds: float) -> bool:
     return alive and large and one[f.OFFSET] >= 0 and value <= DEAD * one[f.MEAN]
 
 
-@oddflow.compiled
+@compiling.step
 def leave(one: np.ndarray, cell: np.ndarray, by: int, row: float, now: float) -> None:
     rises = (cell[f.STEP] if by == f.BY_JUMP else one[f.DRIFT] if by == f.BY_DRIFT else one[f.SHIFT]) > 0
     one[f.AWAY], one[f.SIGN], one[f.FIRST_ROW], one[f.FIRST_CLOCK] = by, 1.0 if rises else -1.0, row, now
@@ -117,7 +117,7 @@ def leave(one: np.ndarray, cell: np.ndarray, by: int, row: float, now: float) ->
         one[f.BACK_WITHIN], one[f.RECENT] = 0.5 * abs(one[f.SHIFT]), one[f.LEVEL]
 
 
-@oddflow.compiled
+@compiling.step
 def is_far(one: np.ndarray, cell: np.ndarray) -> bool:
     if one[f.AWAY] != f.BY_JUMP:
         return (
@@ -129,7 +129,7 @@ def is_far(one: np.ndarray, cell: np.ndarray) -> bool:
     return one[f.SIGN] * cell[f.JUMP] > one[f.BACK_WITHIN]
 
 
-@oddflow.compiled
+@compiling.step
 def stay_away(
     one: np.ndarray, cell: np.ndarray, value: float, evidence: float, row: float, seconds: float
 ) -> None:
@@ -151,12 +151,12 @@ def stay_away(
         one[f.LEVEL] = min(max(one[f.LEVEL], one[f.ROOT_LOW]), one[f.ROOT_HIGH])
 
 
-@oddflow.compiled
+@compiling.step
 def is_back(one: np.ndarray, seconds: float) -> bool:
     return one[f.CALM_ROWS] >= _CALM_ROWS or one[f.CALM_ROWS] * seconds >= _CALM_SECONDS
 
 
-@oddflow.compiled
+@compiling.step
 def come_back(one: np.ndarray, root: float, now: float) -> None:
     """End a departure. Its size is learned only as far as the series has shown itself to be spiky."""
     side, days = int(one[f.SIGN] < 0), abs(now - one[f.DAY]) / f.DAY_SECONDS
@@ -182,7 +182,7 @@ def come_back(one: np.ndarray, root: float, now: float) -> None:
     one[f.AWAY], one[f.LEVEL], one[f.DRIFT], one[f.SHIFT], one[f.WARINESS] = 0.0, root, 0.0, 0.0, 1.0
 
 
-@oddflow.compiled
+@compiling.step
 def accept(one: np.ndarray, now: float) -> None:
     """End a departure by making it the normal."""
     value, expected = value_of(one[f.RECENT], one[f.OFFSET]), value_of(one[f.LEVEL], one[f.OFFSET])
@@ -200,7 +200,7 @@ def accept(one: np.ndarray, now: float) -> None:
     one[f.ACCEPTED_AT], one[f.AGE], one[f.WARINESS] = now, 20.0, 1.0
 
 
-@oddflow.compiled
+@compiling.step
 def slow_evidence(one: np.ndarray, cell: np.ndarray, seconds: float) -> tuple[float, float]:
     """Of a drift out of the usual range, and of a shift inside it. Each takes a day to know."""
     routine, day = not math.isnan(one[f.ROOT_LOW]), one[f.AGE] * seconds > f.DAY_SECONDS

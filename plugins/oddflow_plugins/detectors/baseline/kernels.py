@@ -5,6 +5,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.baseline import departures, learning, routine
 from oddflow_plugins.detectors.baseline import fields as f
+from oddflow_plugins.maths import compiling
 
 News = list[tuple[float, float, float, float, float, float, float, float, float]]
 """Row, series, what, and the rest of a `Departure`."""
@@ -39,7 +40,7 @@ def _tell_missed(
             state[f.MISSED_AT, at] = now
 
 
-@oddflow.compiled
+@compiling.step
 def _judge(
     one: np.ndarray,
     cell: np.ndarray,

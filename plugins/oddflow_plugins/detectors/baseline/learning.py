@@ -9,6 +9,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.baseline import fields as f
+from oddflow_plugins.maths import compiling
 from oddflow_plugins.maths.sums import summed
 
 GAIN = 0.32
@@ -41,17 +42,17 @@ _CALM_SERIES = 8.0
 """Imaginary ones, which steady the means of a narrow table."""
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def root_of(value: float, offset: float) -> float:
     return value if offset < 0 else math.copysign(math.sqrt(math.sqrt(abs(value) + offset)), value + 0.0)
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def value_of(root: float, offset: float) -> float:
     return root if offset < 0 else max((root * abs(root)) * (root * root) - offset, 0.0)
 
 
-@oddflow.compiled
+@compiling.step
 def set_range(state: np.ndarray, usual: np.ndarray, now: float) -> None:
     for at in range(state.shape[1]):
         low, high, offset, mean = usual[0, at], usual[1, at], state[f.OFFSET, at], state[f.MEAN, at]
@@ -64,7 +65,7 @@ def set_range(state: np.ndarray, usual: np.ndarray, now: float) -> None:
         state[f.ROOT_HIGH, at] = root_of(high, offset) if known | settling else math.nan
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def measure(
     state: np.ndarray, values: np.ndarray, cells: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> None:
@@ -120,7 +121,7 @@ def measure(
         cells[f.SHIFTED, at] = state[f.SHIFT, at] = shift if far == far else state[f.SHIFT, at]
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def pool(
     state: np.ndarray,
     cells: np.ndarray,
@@ -148,7 +149,7 @@ def pool(
         score[node] = math.log1p(mean)
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def learn(state: np.ndarray, values: np.ndarray, cells: np.ndarray) -> None:
     """Learn from the series that are not away."""
     for at in range(len(values)):

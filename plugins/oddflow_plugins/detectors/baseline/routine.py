@@ -6,7 +6,7 @@ that sorts, which are exact to under 1% and keep a fortnight in 3 KB.
 
 import numpy as np
 
-import oddflow
+from oddflow_plugins.maths import compiling
 
 DAY_SLOTS, HOUR_SLOTS = 48, 12
 SLACK = 2
@@ -30,25 +30,25 @@ def empty_ring(slots: int, cycles: int, width: int) -> np.ndarray:
     return ring
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def _code(value: float) -> int:
     upper = np.float32(value + 0.0).view(np.int32) >> 16
     return np.int16(upper ^ 0x7FFF if upper < 0 else upper)  # type: ignore[return-value]
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def _least(code: int) -> float:
     """The lowest value that has this code."""
     return np.int32(((code ^ 0x7FFF) << 16) | 0xFFFF if code < 0 else code << 16).view(np.float32)  # type: ignore[return-value]
 
 
-@oddflow.compiled
+@compiling.step
 def due_row(cursor: np.ndarray) -> int:
     """The last row of the slot `SLACK` before the open one."""
     return cursor[FIRST_ROWS + SLACK - 1] - 1
 
 
-@oddflow.compiled
+@compiling.step
 def open_slot(ring: np.ndarray, cursor: np.ndarray, slot: int, slots: int, row: int) -> None:
     """Move on to this slot of the clock. A gap is filled from seven cycles before."""
     week, size = 7 * slots, len(ring)
@@ -67,7 +67,7 @@ def open_slot(ring: np.ndarray, cursor: np.ndarray, slot: int, slots: int, row: 
         ring[new, 0, at], ring[new, 1, at] = 32767, -32768
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def note_row(ring: np.ndarray, slot: int, values: np.ndarray) -> None:
     place = np.uint64(slot % len(ring))
     for at in range(len(values)):
@@ -77,7 +77,7 @@ def note_row(ring: np.ndarray, slot: int, values: np.ndarray) -> None:
         ring[place, 1, at] = max(highest, code) if known else highest
 
 
-@oddflow.compiled
+@compiling.step
 def _extremes(ring: np.ndarray, first: int, count: int, work: np.ndarray, into: int) -> None:
     """Fill in two rows of `work` with the lowest and the highest codes of these slots."""
     low, high, place = np.uint64(into), np.uint64(into + 1), np.uint64(first % len(ring))
@@ -91,7 +91,7 @@ def _extremes(ring: np.ndarray, first: int, count: int, work: np.ndarray, into: 
         place = np.uint64(0) if place + np.uint64(1) == len(ring) else place + np.uint64(1)
 
 
-@oddflow.compiled
+@compiling.step
 def usual_range(ring: np.ndarray, slot: int, work: np.ndarray, usual: np.ndarray) -> None:
     """Fill in the range that three of the last seven days reached about now, or that last week's did.
 
@@ -121,7 +121,7 @@ def usual_range(ring: np.ndarray, slot: int, work: np.ndarray, usual: np.ndarray
         usual[1, at] = _least(high + (high != 0)) if days > 1 else np.nan
 
 
-@oddflow.compiled
+@compiling.step
 def _peak_from_floor(ring: np.ndarray, at: int, slot: int, top: float, least: float) -> float:
     """The series' peak in the three slots up to this one, if it passed `least` from about `top`, or 0."""
     peak, low = -32768, 32767
@@ -134,7 +134,7 @@ def _peak_from_floor(ring: np.ndarray, at: int, slot: int, top: float, least: fl
     return _least(peak) if _least(low) <= _PROMINENCE * top else 0.0
 
 
-@oddflow.compiled
+@compiling.step
 def missed_peaks(ring: np.ndarray, cursor: np.ndarray, slots: int, work: np.ndarray, due: np.ndarray) -> bool:
     """Whether any peak is overdue. Then `due` has each series' peak or 0, and the highest value instead.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import oddflow
+from oddflow_plugins.maths import compiling
 from oddflow_plugins.maths.sums import summed
 
 # For each series: the mean square of its residual and of its change from row to row, the largest residual
@@ -92,7 +93,7 @@ def totals(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts, sums
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def _measure(
     state: np.ndarray,
     mean: np.ndarray,
@@ -116,7 +117,7 @@ def _measure(
         work[PART, at] = weight * min(square, 49.0)
 
 
-@oddflow.compiled(forceinline=True)
+@compiling.inlined
 def _learn(
     state: np.ndarray, mean: np.ndarray, scale: np.ndarray, cells: np.ndarray, work: np.ndarray, partial: bool
 ) -> None:
@@ -135,7 +136,7 @@ def _learn(
         state[EXPLAINED, at] += 8 * rate * (work[WEIGHT, at] - state[EXPLAINED, at])
 
 
-@oddflow.compiled
+@compiling.step
 def _culprit(work: np.ndarray) -> int:
     """The series that is furthest over its bar. Of two that are equally far off, the one that moved more."""
     top = worst = 0
@@ -149,7 +150,7 @@ def _culprit(work: np.ndarray) -> int:
     return top
 
 
-@oddflow.compiled
+@compiling.step
 def _news(state: np.ndarray, away: np.ndarray, work: np.ndarray, row: float, has_lasted: bool) -> int:
     """What there is to tell of a block's break after this row, or -1. A break that is over is ended."""
     told = away[FAR_ROWS] >= _ROWS_TO_TELL

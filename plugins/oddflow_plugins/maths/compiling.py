@@ -1,0 +1,12 @@
+"""Kernels that only other kernels call, and that allocate nothing. Python must never call one.
+
+With no wrappers they compile sooner, and Numba need not count references to their arrays at every call.
+"""
+
+import oddflow
+
+STEP = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+
+step = oddflow.compiled(**STEP)
+inlined = oddflow.compiled(**STEP, forceinline=True)
+"""For one that runs for every row."""
