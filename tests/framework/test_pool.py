@@ -181,7 +181,7 @@ def test_every_threshold_accepts_a_change_after_the_stated_time(count, more, cut
 
 
 def test_a_block_lets_go_of_its_warmup_before_the_next_is_fitted(monkeypatch):
-    monkeypatch.setattr(pool.os, "cpu_count", lambda: 1)
+    monkeypatch.setattr("os.cpu_count", lambda: 1)
     warmups, held = [], []
 
     class Fitted(Splitting):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import gzip
 import shutil
 import sqlite3
@@ -63,7 +64,7 @@ class SinkSession(Session):
     def restart(self, next_piece: tuple[int, int]) -> None:
         """As after a kill: it has taken rows since its checkpoint, and its successor gets them again."""
         self._sinks.sync()
-        entries = {key: stored(saved) for key, saved in self._sinks.save().items()}
+        entries = {key: stored(saved) for key, saved in copy.deepcopy(self._sinks.save()).items()}
         self.feed(*next_piece)
         self.close()
         self._begin()

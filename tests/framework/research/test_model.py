@@ -72,7 +72,7 @@ def test_a_class_with_no_file_is_found_again_and_its_secret_is_not_saved(frame, 
     oddflow.fit(frame, Local(token="hunter2")).save(tmp_path / "m")
     with pytest.raises(oddflow.ManifestError, match="ODDFLOW_LOCAL_TOKEN"):
         oddflow.load(tmp_path / "m").score(frame)
-    monkeypatch.setenv("ODDFLOW_LOCAL_TOKEN", "another")
+    monkeypatch.setenv("ODDFLOW_LOCAL_TOKEN", "a-second-token")
     assert oddflow.load(tmp_path / "m").score(frame).scores["Local.score"].null_count() == 0
 
 
