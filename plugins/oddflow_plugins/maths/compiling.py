@@ -10,3 +10,9 @@ STEP = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
 step = oddflow.compiled(**STEP)
 inlined = oddflow.compiled(**STEP, forceinline=True)
 """For one that runs for every row."""
+
+
+@inlined
+def where(condition: bool, chosen: float, other: float) -> float:
+    """For loops over columns, where nested conditionals compile to masked stores, which are slow on AMD."""
+    return chosen if condition else other

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from oddflow_plugins.maths import compiling
+from oddflow_plugins.maths.compiling import where
 
 # RISE and FALL are the root mean squares of the errors above and below the level, and RISES and FALLS how
 # many each was learned from. RUN counts successive far errors on one side, with the sign of that side.
@@ -71,25 +72,25 @@ def track(
         moved = abs(value - previous) > _ROUNDING * abs(value)
         # A column's first value is its level. So is the one at which it stays after its first move.
         settled = (level != level) | (live & (not moved) & (rises + falls == 2))
-        level = value - swing if settled else level
+        level = where(settled, value - swing, level)
         error = value - level - swing
         up = error > 0
-        noise, count, side = (rise if up else fall), (rises if up else falls) + 1, (1.0 if up else -1.0)
+        noise, count, side = where(up, rise, fall), where(up, rises, falls) + 1, where(up, 1.0, -1.0)
         z = min(max(error / noise, -LARGEST_ERROR), LARGEST_ERROR)
-        longer = (run + side if run * side > 0 else side) if abs(z) > _FAR else 0.0
+        longer = where(abs(z) > _FAR, where(run * side > 0, run + side, side), 0.0)
         lasted = live & (abs(longer) >= patience)
         most = step * (rise + fall) / 2
-        followed = value - swing if lasted else level + gain * (swing + min(max(error, -most), most))
+        followed = where(lasted, value - swing, level + gain * (swing + min(max(error, -most), most)))
         # Rows that repeat a value say nothing of the size of a move, and a lasting change is not noise.
         learns = moved & live & (4 * abs(longer) <= patience + 3)
-        size = _FAR if (abs(z) >= _GROSS) & (abs(longer) == 1) else min(abs(z), clip)
+        size = where((abs(z) >= _GROSS) & (abs(longer) == 1), _FAR, min(abs(z), clip))
         noise *= math.sqrt(1 + max(2 * rate, 1 / count) * (size * size - 1))
         wakes = moved & (rise == 0)
-        noise, count = (abs(error) if wakes else noise), (1.0 if wakes else count)
+        noise, count = where(wakes, abs(error), noise), where(wakes, 1.0, count)
         above, below = wakes | (learns & up), wakes | (learns & (not up))
-        state[RISE, at], state[FALL, at] = (noise if above else rise), (noise if below else fall)
-        state[RISES, at] = _PRIOR_MOVES if lasted else count if above else rises
-        state[FALLS, at] = _PRIOR_MOVES if lasted else count if below else falls
-        state[LEVEL, at], state[PREVIOUS, at] = (followed if live else level), (value if known else previous)
-        state[RUN, at] = 0.0 if lasted else longer if live else run
-        errors[at] = z if live else math.nan
+        state[RISE, at], state[FALL, at] = where(above, noise, rise), where(below, noise, fall)
+        state[RISES, at] = where(lasted, _PRIOR_MOVES, where(above, count, rises))
+        state[FALLS, at] = where(lasted, _PRIOR_MOVES, where(below, count, falls))
+        state[LEVEL, at], state[PREVIOUS, at] = where(live, followed, level), where(known, value, previous)
+        state[RUN, at] = where(lasted, 0.0, where(live, longer, run))
+        errors[at] = where(live, z, math.nan)

@@ -10,6 +10,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.baseline import fields as f
 from oddflow_plugins.maths import compiling
+from oddflow_plugins.maths.compiling import where
 from oddflow_plugins.maths.sums import summed
 
 GAIN = 0.32
@@ -44,12 +45,12 @@ _CALM_SERIES = 8.0
 
 @compiling.inlined
 def root_of(value: float, offset: float) -> float:
-    return value if offset < 0 else math.copysign(math.sqrt(math.sqrt(abs(value) + offset)), value + 0.0)
+    return where(offset < 0, value, math.copysign(math.sqrt(math.sqrt(abs(value) + offset)), value + 0.0))
 
 
 @compiling.inlined
 def value_of(root: float, offset: float) -> float:
-    return root if offset < 0 else max((root * abs(root)) * (root * root) - offset, 0.0)
+    return where(offset < 0, root, max((root * abs(root)) * (root * root) - offset, 0.0))
 
 
 @compiling.step
@@ -73,13 +74,10 @@ def measure(
     for at in range(len(values)):
         level, below, above = state[f.LEVEL, at], state[f.ROOT_LOW, at], state[f.ROOT_HIGH, at]
         below, above = (below if below < level else level), (above if above > level else level)
-        low[at], high[at] = below - state[f.JUMP_SIZE + 1, at], above + state[f.JUMP_SIZE, at]
-        cells[f.ROOT, at] = root = root_of(values[at], state[f.OFFSET, at])
+        offset, rise, fall = state[f.OFFSET, at], state[f.JUMP_SIZE, at], state[f.JUMP_SIZE + 1, at]
+        low[at], high[at] = value_of(below - fall, offset), value_of(above + rise, offset)
+        cells[f.ROOT, at] = root = root_of(values[at], offset)
         cells[f.JUMP, at] = root - min(max(root, below), above)
-    for at in range(len(values)):
-        low[at] = value_of(low[at], state[f.OFFSET, at])
-    for at in range(len(values)):
-        high[at] = value_of(high[at], state[f.OFFSET, at])
     for at in range(len(values)):
         level, jump, signed = state[f.LEVEL, at], cells[f.JUMP, at], state[f.OFFSET, at] < 0
         rise, fall, away = state[f.JUMP_SIZE, at], state[f.JUMP_SIZE + 1, at], state[f.AWAY, at]
@@ -112,13 +110,11 @@ def measure(
             state[f.DRIFT, at],
             state[f.SHIFT, at],
         )
-        drift += (min(max(excess, -2 * DRIFT_MARGIN), 2 * DRIFT_MARGIN) - drift) * (1 / _DRIFT_ROWS)
+        pull = min(max(excess, -2 * DRIFT_MARGIN), 2 * DRIFT_MARGIN) - drift
+        state[f.DRIFT, at] = drift + where(far == far, pull * (1 / _DRIFT_ROWS), 0.0)
         # A value that is far from the mean, and yet usual at this hour, is a routine and no shift.
-        shift += ((0.0 if (excess == 0) & (abs(far) > 5) else min(max(far, -1.0), 1.0)) - shift) * (
-            1 / _SHIFT_ROWS
-        )
-        state[f.DRIFT, at] = drift if far == far else state[f.DRIFT, at]
-        cells[f.SHIFTED, at] = state[f.SHIFT, at] = shift if far == far else state[f.SHIFT, at]
+        pull = where((excess == 0) & (abs(far) > 5), 0.0, min(max(far, -1.0), 1.0)) - shift
+        cells[f.SHIFTED, at] = state[f.SHIFT, at] = shift + where(far == far, pull * (1 / _SHIFT_ROWS), 0.0)
 
 
 @compiling.inlined
@@ -176,7 +172,7 @@ def learn(state: np.ndarray, values: np.ndarray, cells: np.ndarray) -> None:
         state[f.MEAN, at] = mean + (rate * min(max(far, -4 * learned), 4 * learned) if rate > 0 else 0.0)
     for kind in range(3):
         for at in range(len(values)):
-            seen = cells[f.JUMP + kind, at] if cells[f.RATE, at] > 0 else 0.0
+            seen = where(cells[f.RATE, at] > 0, cells[f.JUMP + kind, at], 0.0)
             rise, fall = state[f.THIS_BLOCK + 2 * kind, at], state[f.THIS_BLOCK + 2 * kind + 1, at]
             state[f.THIS_BLOCK + 2 * kind, at] = max(rise, seen)
             state[f.THIS_BLOCK + 2 * kind + 1, at] = max(fall, -seen)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 import oddflow
+from oddflow_plugins.maths.compiling import where
 from oddflow_plugins.maths.levels import BURST_CLIP, LEVEL, PREVIOUS, RISE, track
 from oddflow_plugins.maths.sums import summed
 
@@ -37,7 +38,7 @@ def score_bursts(
             value, level, base = values[row, at], state[LEVEL, at], state[BASE, at]
             offset, usual = (base * base) * (base * base), (abs(level) + base) * (abs(level) + base)
             root = math.copysign(math.sqrt(math.sqrt(abs(value) + offset)) - base, value)
-            expected[row, at] = level if base < 0 else math.copysign(usual * usual - offset, level)
+            expected[row, at] = where(base < 0, level, math.copysign(usual * usual - offset, level))
             roots[at] = root = value if base < 0 else root
             known, moved = (1.0 if value == value else 0.0), (0.0 if root == state[PREVIOUS, at] else 1.0)
             state[ROWS, at] += known
@@ -48,12 +49,12 @@ def score_bursts(
         since_waking += 1
         woken = 0
         for at in range(width):
-            z = errors[at]
-            wakes = (z != z) & (state[RISE, at] > 0) & (roots[at] == roots[at])
+            z, rise, root = errors[at], state[RISE, at], roots[at]
+            wakes = (z != z) & (rise > 0) & (root == root)
             woken += 1 if wakes else 0
             # A first move has no size. It is as strange as first moves are rare.
-            first = min(since_waking, state[ROWS, at]) if wakes else 0.0
-            square = z * z / math.sqrt(state[ACTIVITY, at] + 1e-4) if z == z else first
+            first = where(wakes, min(since_waking, state[ROWS, at]), 0.0)
+            square = where(z == z, z * z / math.sqrt(state[ACTIVITY, at] + 1e-4), first)
             opening = square / (square + gates[at])
             share[row, at] = square * (opening * opening) * (opening * opening) * (1 / 6)
         for node in range(len(edges) - 1):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 import oddflow
+from oddflow_plugins.maths.compiling import where
 from oddflow_plugins.maths.levels import FALL, LARGEST_ERROR, LEVEL, RISE, track
 from oddflow_plugins.maths.sums import summed
 
@@ -62,10 +63,10 @@ def score_seasons(
         for at in range(width):
             z, jolt, energy, most = errors[at], jolts[at], slow[ENERGY, at], limits[at]
             latest = (min(z * z, most) + (min(jolt * jolt, most) if jolt == jolt else 0.0)) / 2
-            slow[ENERGY, at] = energy = energy + smoothing * (latest - energy) if z == z else energy
+            slow[ENERGY, at] = energy = energy + where(z == z, smoothing * (latest - energy), 0.0)
             # Clipping makes columns alike, so the share also asks how far off each is now.
-            share[row, at] = energy * (1 + z * z) if z == z else 0.0
-            parts[at], counted[at] = (energy if z == z else 0.0), (1.0 if z == z else 0.0)
+            share[row, at] = where(z == z, energy * (1 + z * z), 0.0)
+            parts[at], counted[at] = where(z == z, energy, 0.0), where(z == z, 1.0, 0.0)
         for node in range(len(edges) - 1):
             first, end = edges[node], edges[node + 1]
             total, live = summed(parts, first, end), summed(counted, first, end)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 import oddflow
+from oddflow_plugins.maths.compiling import where
 from oddflow_plugins.maths.levels import medians
 from oddflow_plugins.maths.sums import summed
 
@@ -80,9 +81,9 @@ def score_shifts(
             # Clipping makes columns alike, so the share also asks how far off each is now.
             share[row, at] = part * (1 + error * error)
             learned = max(spread * math.sqrt(1 + gain * (min(z * z, 9.0) - 1)), _ROUNDING * abs(level))
-            state[SPREAD, at] = abs(value - level) if wakes else learned if goes_on else spread
-            state[LEVEL, at] = value if afresh else level + gain * clipped * spread
-            state[ROWS, at] = _RESTART_ROWS if afresh else rows + 1 if goes_on else rows
+            state[SPREAD, at] = where(wakes, abs(value - level), where(goes_on, learned, spread))
+            state[LEVEL, at] = where(afresh, value, level + gain * clipped * spread)
+            state[ROWS, at] = where(afresh, _RESTART_ROWS, where(goes_on, rows + 1, rows))
             state[DRIFT, at] = 0.0 if afresh else drift
             state[WANDER, at] = wander + gain * (min(drift * drift, 2.25 * variance) - wander)
             state[RUN, at] = 0.0 if afresh | (abs(drift) <= _NEAR_BOUND) else run + 1
