@@ -83,10 +83,7 @@ class CalibratedSum(oddflow.Fuser):
         scores = self.recent[:, : self.seen]
         last = np.maximum(np.count_nonzero(scores == scores, axis=1) - 1, 0)
         ranks = np.array([last // 2, (9 * last + 9) // 10])
-        # Sorting is slower, unless the voters have many different counts of scores.
-        few = len(wanted := np.unique(ranks)) <= 4
-        ordered = np.partition(scores, wanted, axis=1) if few else np.sort(scores, axis=1)
-        self.centre, high = ordered[np.arange(len(ordered)), ranks]
+        self.centre, high = np.sort(scores, axis=1)[np.arange(len(scores)), ranks]
         spread = np.maximum(high - self.centre, self.min_spread)
         self.factor = self.weight / np.where(spread > 1e-9 * np.abs(self.centre), spread, 1.0)
         self.due = self.seen + min(1 + self.seen // 8, _MOST_ROWS_BETWEEN_FITS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import defaultdict
 
@@ -31,6 +32,7 @@ _ROWS = 32
 _EVERY = 1024
 
 
+@functools.lru_cache(4096)
 def measure_of(column: str) -> str:
     """What a name says is measured: by a known word, by the part after its last `/`, or by its form.
 
