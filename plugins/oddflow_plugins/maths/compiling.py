@@ -14,5 +14,8 @@ inlined = oddflow.compiled(**STEP, forceinline=True)
 
 @inlined
 def where(condition: bool, chosen: float, other: float) -> float:
-    """For loops over columns, where nested conditionals compile to masked stores, which are slow on AMD."""
+    """For loops over columns, where nested conditionals compile to masked stores, which are slow on AMD.
+
+    Storing a value that may be unchanged can be masked too. Adding 0.0 to it prevents that.
+    """
     return chosen if condition else other

@@ -88,7 +88,7 @@ def track(
         wakes = moved & (rise == 0)
         noise, count = where(wakes, abs(error), noise), where(wakes, 1.0, count)
         above, below = wakes | (learns & up), wakes | (learns & (not up))
-        state[RISE, at], state[FALL, at] = where(above, noise, rise), where(below, noise, fall)
+        state[RISE, at], state[FALL, at] = where(above, noise, rise) + 0.0, where(below, noise, fall) + 0.0
         state[RISES, at] = where(lasted, _PRIOR_MOVES, where(above, count, rises))
         state[FALLS, at] = where(lasted, _PRIOR_MOVES, where(below, count, falls))
         state[LEVEL, at], state[PREVIOUS, at] = where(live, followed, level), where(known, value, previous)

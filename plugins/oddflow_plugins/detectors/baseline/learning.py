@@ -59,11 +59,11 @@ def set_range(state: np.ndarray, usual: np.ndarray, now: float) -> None:
         low, high, offset, mean = usual[0, at], usual[1, at], state[f.OFFSET, at], state[f.MEAN, at]
         least, most = state[f.ACCEPTED_LOW, at], state[f.ACCEPTED_HIGH, at]
         known, settling = low == low, abs(now - state[f.ACCEPTED_AT, at]) < _SETTLING_SECONDS
-        low, high = (low, high) if known else (mean, mean)
-        state[f.LOW, at] = low = min(low, least) if settling else low
-        state[f.HIGH, at] = high = max(high, most) if settling else high
-        state[f.ROOT_LOW, at] = root_of(low, offset) if known | settling else math.nan
-        state[f.ROOT_HIGH, at] = root_of(high, offset) if known | settling else math.nan
+        low, high = where(known, low, mean), where(known, high, mean)
+        state[f.LOW, at] = low = where(settling, min(low, least), low)
+        state[f.HIGH, at] = high = where(settling, max(high, most), high)
+        state[f.ROOT_LOW, at] = where(known | settling, root_of(low, offset), math.nan)
+        state[f.ROOT_HIGH, at] = where(known | settling, root_of(high, offset), math.nan)
 
 
 @compiling.inlined
@@ -164,18 +164,18 @@ def learn(state: np.ndarray, values: np.ndarray, cells: np.ndarray) -> None:
         mean, rate = state[f.MEAN, at], cells[f.RATE, at]
         upper, lower, far = state[f.SPREAD, at], state[f.SPREAD + 1, at], values[at] - mean
         alive = state[f.ALIVE, at]
-        state[f.ALIVE, at] = (alive + 1 if values[at] > DEAD * mean else 0.0) if rate > 0 else alive
+        state[f.ALIVE, at] = where(rate > 0, where(values[at] > DEAD * mean, alive + 1, 0.0), alive) + 0.0
         spread, size = (upper if far > 0 else lower), min(abs(cells[f.FAR, at]), _NOISE_CLIP)
         learned = spread * (1 + rate * (size * size - 1)) if spread > 0 else abs(far)
-        state[f.SPREAD, at] = learned if (rate > 0) & (far > 0) else upper
-        state[f.SPREAD + 1, at] = learned if (rate > 0) & (far < 0) else lower
+        state[f.SPREAD, at] = where((rate > 0) & (far > 0), learned, upper) + 0.0
+        state[f.SPREAD + 1, at] = where((rate > 0) & (far < 0), learned, lower) + 0.0
         state[f.MEAN, at] = mean + (rate * min(max(far, -4 * learned), 4 * learned) if rate > 0 else 0.0)
     for kind in range(3):
         for at in range(len(values)):
             seen = where(cells[f.RATE, at] > 0, cells[f.JUMP + kind, at], 0.0)
             rise, fall = state[f.THIS_BLOCK + 2 * kind, at], state[f.THIS_BLOCK + 2 * kind + 1, at]
-            state[f.THIS_BLOCK + 2 * kind, at] = max(rise, seen)
-            state[f.THIS_BLOCK + 2 * kind + 1, at] = max(fall, -seen)
+            state[f.THIS_BLOCK + 2 * kind, at] = max(rise, seen) + 0.0
+            state[f.THIS_BLOCK + 2 * kind + 1, at] = max(fall, -seen) + 0.0
 
 
 @oddflow.compiled
