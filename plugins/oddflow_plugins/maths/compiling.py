@@ -17,5 +17,6 @@ def where(condition: bool, chosen: float, other: float) -> float:
     """For loops over columns, where nested conditionals compile to masked stores, which are slow on AMD.
 
     Storing a value that may be unchanged can be masked too. Adding 0.0 to it prevents that.
+    Both values are always worked out, so neither may raise when the kernels run as Python.
     """
     return chosen if condition else other

@@ -45,7 +45,8 @@ _CALM_SERIES = 8.0
 
 @compiling.inlined
 def root_of(value: float, offset: float) -> float:
-    return where(offset < 0, value, math.copysign(math.sqrt(math.sqrt(abs(value) + offset)), value + 0.0))
+    root = math.sqrt(math.sqrt(abs(value) + abs(offset)))
+    return where(offset < 0, value, math.copysign(root, value + 0.0))
 
 
 @compiling.inlined
