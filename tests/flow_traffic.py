@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._engine.input.intake import with_source
-from oddflow._engine.input.table import table_builder
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
+from oddflow._input.intake import with_source
+from oddflow._input.table import table_builder
 
 EPOCH = 1_714_521_600  # 1 May 2024
 SCANNER, SCANNED, FLOODED = "203.0.113.66", "172.16.200.1", "172.16.200.2"

@@ -3,13 +3,13 @@
 import re
 from pathlib import Path
 
-from oddflow._contract.kinds import KINDS
-from oddflow._manifest import Nodes, Settings
-from oddflow._manifest.rules import Rule
-from oddflow._manifest.sources import SourceKeys
-from oddflow._plugins.describe import describe, describe_field
-from oddflow._plugins.parameters import fields_of
-from oddflow._plugins.registry import Registry
+from oddflow._cli.describe import describe, describe_field
+from oddflow._core.contract.kinds import KINDS
+from oddflow._core.manifest import Nodes, Settings
+from oddflow._core.manifest.rules import Rule
+from oddflow._core.manifest.sources import SourceKeys
+from oddflow._core.parameters import fields_of
+from oddflow._core.registry import Registry
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 OPENING = """\

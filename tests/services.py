@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from oddflow._contract.journal import Journal
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
 from oddflow._service.watcher import Watcher
 
 TOYS = Path(__file__).with_name("toys.py").as_posix()

@@ -1,24 +1,24 @@
 """Finds anomalies in network-wide traffic as it arrives. `__all__` is the whole public API."""
 
-from oddflow._api import features, run
-from oddflow._contract.attribute_docs import show_attribute_docs
-from oddflow._contract.compile import compiled
-from oddflow._contract.component import Setup, param
-from oddflow._contract.data import Chunk, Departure, Images, Verdicts, Votes
-from oddflow._contract.errors import InputError, ManifestError, OddflowError
-from oddflow._contract.findings import Finding
-from oddflow._contract.hooks import hookimpl
-from oddflow._contract.input import Input, Request
-from oddflow._contract.kinds import Detector, Extractor, Fuser, Sink, Source, Tracker
-from oddflow._contract.records import Bins, Records
-from oddflow._contract.results import Contributor, Evidence, Incident, Results, Run
-from oddflow._contract.scored import Scored
-from oddflow._contract.stateful import Stateful
+from oddflow._api.commands import features, run
+from oddflow._api.model import Model, fit, load
+from oddflow._api.result import Result
+from oddflow._api.stream import Step, Stream
+from oddflow._core.contract.attribute_docs import show_attribute_docs
+from oddflow._core.contract.compile import compiled
+from oddflow._core.contract.component import Setup, param
+from oddflow._core.contract.data import Chunk, Departure, Images, Verdicts, Votes
+from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.contract.findings import Finding
+from oddflow._core.contract.hooks import hookimpl
+from oddflow._core.contract.kinds import Detector, Extractor, Fuser, Sink, Source, Tracker
+from oddflow._core.contract.records import Bins, Records
+from oddflow._core.contract.results import Contributor, Evidence, Incident, Results, Run
+from oddflow._core.contract.scored import Scored
+from oddflow._core.contract.stateful import Stateful
 from oddflow._evaluation.comparison import Evaluation, evaluate
 from oddflow._evaluation.measures import Measures
-from oddflow._model import Model, fit, load
-from oddflow._result import Result
-from oddflow._stream import Step, Stream
+from oddflow._input.inputs import Input, Request
 
 __all__ = [
     "Bins",

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oddflow._engine.input import binning
+from oddflow._input import binning
 from tests.flow_traffic import Front, background, records
 
 YEAR = 365 * 86400

@@ -18,8 +18,8 @@ from click.testing import CliRunner
 
 import oddflow
 from oddflow._cli import main
-from oddflow._plugins.registry import Registry
-from oddflow._plugins.schema import manifest_schema
+from oddflow._cli.json_schema import manifest_schema
+from oddflow._core.registry import Registry
 from oddflow.testing import _forms, _traffic
 from oddflow.testing._stock import stock_samples
 from tests import reference

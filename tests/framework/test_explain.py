@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._engine.incidents.evidence import Comparison
+from oddflow._core.incidents.evidence import Comparison
 from tests.toys import Jump, Lagging, noise
 
 COLUMNS = ("a", "b", "c")

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from oddflow._cli import main
-from oddflow._contract.kinds import KINDS
+from oddflow._core.contract.kinds import KINDS
 from tests.installing import install
 
 

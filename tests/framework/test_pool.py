@@ -8,10 +8,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._engine.detection import nodes, pool
-from oddflow._state import background, store
-from oddflow._state.checkpoint import Checkpoint
+from oddflow._core.contract.journal import Journal
+from oddflow._scale import nodes, pool
+from oddflow._service.state import background, store
+from oddflow._service.state.checkpoint import Checkpoint
 from tests.services import manifest_in, outputs, table_lines, write
 from tests.toys import Following, Splitting, noise
 

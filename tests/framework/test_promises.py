@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from tests.toys import Distance, FirstColumn, Jump, Lagging, column, noise, pushed
 
 COLUMNS = ["a/x", "a/y", "b/x", "b/y"]

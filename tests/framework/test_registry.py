@@ -5,8 +5,8 @@ import sys
 import pytest
 
 import oddflow
-from oddflow._manifest import load_manifest
-from oddflow._plugins.registry import Registry
+from oddflow._core.manifest import load_manifest
+from oddflow._core.registry import Registry
 
 SOURCE = """
 import oddflow

@@ -6,10 +6,10 @@ import attrs
 import pytest
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._contract.results import Contributor
-from oddflow._engine.rules import apply_rules
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.results import Contributor
+from oddflow._core.manifest import load_manifest
+from oddflow._core.rules import apply_rules
 from tests.services import alerts, manifest_in, table_lines, write
 
 

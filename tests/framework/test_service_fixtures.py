@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
-from oddflow._state.checkpoint import FORMAT
+from oddflow._service.state.checkpoint import FORMAT
 
 EVERY = sorted(Path(__file__).parents[1].glob("fixtures/format-*/*.checkpoint"))
 FIXTURES = [path for path in EVERY if path.with_suffix(".toml").exists()]

@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._state import checkpoint
-from oddflow._state.store import locked
+from oddflow._service.state import checkpoint
+from oddflow._service.state.store import locked
 from tests.services import MANIFEST, flow_lines, manifest_in, outputs, table_lines, write, written
 from tests.toys import Distance, noise
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from oddflow._contract.stateful import restore, snapshot
-from oddflow._engine.detection.tail import tail_level
-from oddflow._engine.detection.threshold import Threshold
-from oddflow._engine.detection.threshold_kernels import _ranked
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.detection.tail import tail_level
+from oddflow._core.detection.threshold import Threshold
+from oddflow._core.detection.threshold_kernels import _ranked
 
 NOISES = {
     "gaussian": stats.norm(),

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import oddflow
-from oddflow._plugins.registry import Registry
+from oddflow._core.registry import Registry
 from oddflow.testing._subject import subjects
 from oddflow.testing._suite import outcomes
 

@@ -13,8 +13,8 @@ from typing import Any
 import click
 
 from oddflow._cli.terminal import say
-from oddflow._contract.errors import InputError, ManifestError, OddflowError
-from oddflow._contract.secrets import hide_secrets
+from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.contract.secrets import hide_secrets
 
 _COMMANDS = (
     "demo", "run", "watch", "features", "fit", "score", "evaluate", "tune",

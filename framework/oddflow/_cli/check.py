@@ -11,7 +11,7 @@ import click
 
 from oddflow._cli.options import set_option
 from oddflow._cli.terminal import show
-from oddflow._contract.errors import ManifestError
+from oddflow._core.contract.errors import ManifestError
 
 
 @click.command("check")

@@ -7,16 +7,16 @@ from typing import Any
 
 import click
 
-from oddflow._api import logging_journal, manifest_with
+from oddflow._api.commands import logging_journal, manifest_with
+from oddflow._api.model import load, scoring_manifest
 from oddflow._cli.measures import labelling_options, show_measures
 from oddflow._cli.options import output_option, reading_options, worker_options
 from oddflow._cli.terminal import show
-from oddflow._contract.input import Input
-from oddflow._engine.workers import open_workers
 from oddflow._evaluation.comparison import compare
 from oddflow._evaluation.study import Labelling
 from oddflow._evaluation.table import Tables
-from oddflow._model import load, scoring_manifest
+from oddflow._input.inputs import Input
+from oddflow._scale.workers import open_workers
 
 
 @click.command("evaluate")

@@ -9,16 +9,16 @@ from typing import IO, TYPE_CHECKING, Any
 
 import click
 
-from oddflow._api import logging_journal, manifest_with, read_features
+from oddflow._api.commands import logging_journal, manifest_with, read_features
 from oddflow._cli.options import manifest_option, reading_options, refuse_to_overwrite, worker_options
 from oddflow._cli.summary import count_lines
 from oddflow._cli.terminal import say
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input
-from oddflow._contract.journal import Journal
-from oddflow._contract.kinds import Source
-from oddflow._contract.result_frames import write_csv
-from oddflow._engine.workers import open_workers
+from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Source
+from oddflow._core.contract.result_frames import write_csv
+from oddflow._input.inputs import Input
+from oddflow._scale.workers import open_workers
 from oddflow._service.signals import stopping_on_signals
 
 if TYPE_CHECKING:

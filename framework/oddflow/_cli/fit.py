@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from oddflow._api import logging_journal, manifest_with
+from oddflow._api.commands import logging_journal, manifest_with
+from oddflow._api.model import fitted_model
 from oddflow._cli.options import manifest_option, reading_options, refuse_to_overwrite
 from oddflow._cli.terminal import show
-from oddflow._contract.input import Input
-from oddflow._model import fitted_model
+from oddflow._input.inputs import Input
 
 
 @click.command("fit")

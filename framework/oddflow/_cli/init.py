@@ -2,8 +2,8 @@
 
 import click
 
-from oddflow._manifest.documents import preset_path
-from oddflow._manifest.loading import DEFAULT_PRESET
+from oddflow._core.manifest.documents import preset_path
+from oddflow._core.manifest.loading import DEFAULT_PRESET
 
 
 @click.command("init")

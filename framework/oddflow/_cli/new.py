@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
+from oddflow._cli.scaffold import create_package, first_steps
 from oddflow._cli.terminal import show
-from oddflow._contract.kinds import KINDS
-from oddflow._plugins.scaffold import create_package, first_steps
+from oddflow._core.contract.kinds import KINDS
 
 
 @click.command("new")

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import click
 
-from oddflow._contract.errors import InputError
-from oddflow._manifest.toml_text import parse_toml
+from oddflow._core.contract.errors import InputError
+from oddflow._core.manifest.toml_text import parse_toml
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

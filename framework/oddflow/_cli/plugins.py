@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
+from oddflow._cli.describe import describe
 from oddflow._cli.terminal import show, show_table
-from oddflow._contract.errors import ManifestError, suggest
-from oddflow._contract.kinds import KINDS
-from oddflow._plugins.describe import describe
-from oddflow._plugins.registry import Registry
+from oddflow._core.contract.errors import ManifestError, suggest
+from oddflow._core.contract.kinds import KINDS
+from oddflow._core.registry import Registry
 
 
 @click.command("plugins")

@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from oddflow._api import logging_journal, manifest_with
+from oddflow._api.commands import logging_journal, manifest_with
 from oddflow._cli.options import manifest_option, output_option, reading_options, worker_options
 from oddflow._cli.summary import Summary, progress_bar
 from oddflow._cli.watch import state_options
-from oddflow._contract.input import Input
-from oddflow._engine.job import Job
-from oddflow._engine.workers import open_workers
+from oddflow._input.inputs import Input
+from oddflow._scale.workers import open_workers
+from oddflow._service.job import Job
 from oddflow._service.service import Service
 from oddflow._service.signals import stopping_on_signals
 

@@ -4,8 +4,8 @@ import json
 
 import click
 
-from oddflow._plugins.registry import Registry
-from oddflow._plugins.schema import manifest_schema
+from oddflow._cli.json_schema import manifest_schema
+from oddflow._core.registry import Registry
 
 
 @click.command("schema")

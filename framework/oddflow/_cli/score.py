@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from oddflow._api import logging_journal
+from oddflow._api.commands import logging_journal
+from oddflow._api.model import load, scoring_job, scoring_manifest
 from oddflow._cli.options import output_option, set_option
 from oddflow._cli.summary import Summary, progress_bar
-from oddflow._contract.input import Input
-from oddflow._model import load, scoring_job, scoring_manifest
+from oddflow._input.inputs import Input
 
 
 @click.command("score")

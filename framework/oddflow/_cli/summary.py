@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from oddflow._cli.terminal import show, show_table
-from oddflow._contract.input import Input
-from oddflow._contract.journal import Journal
-from oddflow._contract.kinds import Sink
-from oddflow._contract.results import Incident, Results, Run
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.results import Incident, Results, Run
+from oddflow._input.inputs import Input
 
 _TOP_INCIDENTS = 5
 _REPORT = "report.html"

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import click
 
-from oddflow._api import logging_journal, manifest_with
+from oddflow._api.commands import logging_journal, manifest_with
 from oddflow._cli.measures import labelling_options, show_measures
 from oddflow._cli.options import (
     manifest_option,
@@ -21,15 +21,15 @@ from oddflow._cli.options import (
     worker_options,
 )
 from oddflow._cli.terminal import show
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input
-from oddflow._engine.job import announce, require_detectors
-from oddflow._engine.workers import open_workers
+from oddflow._core.contract.errors import InputError
+from oddflow._core.manifest.resolved import movable_document
 from oddflow._evaluation.search import Choices, Range, Space, default_space
 from oddflow._evaluation.study import Labelling, Study
 from oddflow._evaluation.table import Tables
 from oddflow._evaluation.tuning import AIMS, Goal, Tuned, tune
-from oddflow._manifest.resolved import movable_document
+from oddflow._input.inputs import Input
+from oddflow._scale.workers import open_workers
+from oddflow._service.job import announce, require_detectors
 
 _USUAL_CAP = 0.01
 

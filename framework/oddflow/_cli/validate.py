@@ -4,12 +4,12 @@ from typing import Any
 
 import click
 
-from oddflow._api import logging_journal
+from oddflow._api.commands import logging_journal
+from oddflow._cli.drawing import draw_wiring
 from oddflow._cli.options import set_option
 from oddflow._cli.terminal import show
-from oddflow._engine.job import announce, require_detectors
-from oddflow._manifest import load_manifest
-from oddflow._manifest.drawing import draw_wiring
+from oddflow._core.manifest import load_manifest
+from oddflow._service.job import announce, require_detectors
 
 
 @click.command("validate")

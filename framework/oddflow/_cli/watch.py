@@ -9,11 +9,11 @@ from typing import Any
 
 import click
 
-from oddflow._api import logging_journal, manifest_with
+from oddflow._api.commands import logging_journal, manifest_with
 from oddflow._cli.options import Function, manifest_option, output_option, reading_options, worker_options
 from oddflow._cli.summary import Announcer, Summary
-from oddflow._engine.workers import open_workers
-from oddflow._plugins.parameters import parse_duration
+from oddflow._core.parameters import parse_duration
+from oddflow._scale.workers import open_workers
 from oddflow._service.priming import Primer
 from oddflow._service.service import CHECKPOINT_SECONDS
 from oddflow._service.signals import stopping_on_signals

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from oddflow._api.figures import legend, new_figure
 from oddflow._evaluation.measures import Ranking
-from oddflow._figures import legend, new_figure
 
 
 def save_curves(rankings: Mapping[str, Ranking], directory: Path) -> None:

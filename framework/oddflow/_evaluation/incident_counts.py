@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import attrs
 
-from oddflow._contract.results import Incident
+from oddflow._core.contract.results import Incident
 from oddflow._evaluation.truth import Truth
 
 SLACK_ROWS = 3

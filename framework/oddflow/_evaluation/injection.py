@@ -7,9 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Floats
-from oddflow._contract.errors import InputError
-from oddflow._engine.columns import has_values
+from oddflow._core.columns import has_values
+from oddflow._core.contract.data import Chunk, Floats
+from oddflow._core.contract.errors import InputError
 from oddflow._evaluation.truth import Truth
 
 _KINDS = ("spike", "flood", "outage", "shift")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Flags, Floats
-from oddflow._contract.errors import InputError
-from oddflow._engine.columns import has_values
+from oddflow._core.columns import has_values
+from oddflow._core.contract.data import Chunk, Flags, Floats
+from oddflow._core.contract.errors import InputError
 from oddflow._evaluation.incident_counts import count_incidents
 from oddflow._evaluation.table import Outcome
 from oddflow._evaluation.truth import Truth, runs_of

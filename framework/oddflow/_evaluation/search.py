@@ -9,8 +9,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._manifest import Manifest
-from oddflow._plugins.parameters import fields_of
+from oddflow._core.manifest import Manifest
+from oddflow._core.parameters import fields_of
 
 _REACH = 4
 """With no range given, a number is tried from a quarter to four times its value."""

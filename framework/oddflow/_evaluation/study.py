@@ -10,18 +10,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk
-from oddflow._contract.errors import InputError, ManifestError
-from oddflow._contract.input import Input
-from oddflow._engine.input.intake import with_source
-from oddflow._engine.workers import Workers, spread
+from oddflow._api.model import Model
+from oddflow._core.contract.data import Chunk
+from oddflow._core.contract.errors import InputError, ManifestError
+from oddflow._core.manifest import Manifest
 from oddflow._evaluation.injection import inject
 from oddflow._evaluation.measures import Basis
 from oddflow._evaluation.table import Layouts, Outcome, Table, Tables, run_table
 from oddflow._evaluation.truth import from_labels, from_ranges
-from oddflow._manifest import Manifest
-from oddflow._manifest.portable import Portable
-from oddflow._model import Model
+from oddflow._input.inputs import Input
+from oddflow._input.intake import with_source
+from oddflow._input.portable import Portable
+from oddflow._scale.workers import Workers, spread
 
 
 @attrs.frozen

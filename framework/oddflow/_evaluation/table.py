@@ -8,22 +8,22 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Flags, Floats
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input
-from oddflow._contract.journal import Journal
-from oddflow._contract.kinds import Sink
-from oddflow._contract.results import Incident, Results
-from oddflow._engine.columns import Columns, Origins, with_columns
-from oddflow._engine.driver import Consumer, Driver
-from oddflow._engine.input.intake import Intake
-from oddflow._engine.input.table import StoredTable
-from oddflow._engine.pipeline import Pipeline, PipelineOptions
-from oddflow._engine.workers import Workers
+from oddflow._api.model import Model, scoring_job
+from oddflow._core.columns import Columns, Origins, with_columns
+from oddflow._core.contract.data import Chunk, Flags, Floats
+from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.results import Incident, Results
+from oddflow._core.manifest import Manifest
+from oddflow._core.pipeline import Pipeline, PipelineOptions
 from oddflow._evaluation.incident_counts import openings_of
-from oddflow._manifest import Manifest
-from oddflow._manifest.portable import Portable
-from oddflow._model import Model, scoring_job
+from oddflow._input.driver import Consumer, Driver
+from oddflow._input.inputs import Input
+from oddflow._input.intake import Intake
+from oddflow._input.portable import Portable
+from oddflow._input.table import StoredTable
+from oddflow._scale.workers import Workers
 
 _CHUNK_ROWS = 4096
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Flags, Floats
-from oddflow._contract.errors import InputError
+from oddflow._core.contract.data import Chunk, Flags, Floats
+from oddflow._core.contract.errors import InputError
 
 
 @attrs.frozen(eq=False)

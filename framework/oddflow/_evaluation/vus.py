@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from oddflow._contract.data import Flags, Floats
+from oddflow._core.contract.data import Flags, Floats
 from oddflow._evaluation.truth import runs_of
 
 _THRESHOLDS = 250

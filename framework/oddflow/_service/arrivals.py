@@ -10,8 +10,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input
+from oddflow._core.contract.errors import InputError
+from oddflow._input.inputs import Input
 from oddflow._service.following import POLL_SECONDS, GrowingFile, Host, Pipe, is_text
 from oddflow._service.position import Mark, Position, is_read
 

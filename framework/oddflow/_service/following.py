@@ -11,8 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from oddflow._contract.compression import LONGEST_BLOCK, Codec, codec_of, unpacked_start
-from oddflow._contract.errors import InputError
+from oddflow._core.contract.errors import InputError
+from oddflow._input.compression import LONGEST_BLOCK, Codec, codec_of, unpacked_start
 
 POLL_SECONDS = 0.05
 HEAD_BYTES = 65536

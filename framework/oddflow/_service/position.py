@@ -13,12 +13,12 @@ from typing import IO, Any, TypedDict
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Images
-from oddflow._contract.input import Input
-from oddflow._contract.journal import Journal
-from oddflow._contract.kinds import Source
-from oddflow._contract.records import Records
-from oddflow._contract.stateful import Stateful, restore, snapshot
+from oddflow._core.contract.data import Chunk, Images
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Source
+from oddflow._core.contract.records import Records
+from oddflow._core.contract.stateful import Stateful, restore, snapshot
+from oddflow._input.inputs import Input
 from oddflow._service.following import HEAD_BYTES, TAIL_BYTES, GrowingFile, head_size
 
 _MOST_MARKS = 1000

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import attrs
 
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input
-from oddflow._engine.input.intake import recognised
-from oddflow._manifest import SOURCE
+from oddflow._core.contract.errors import InputError
+from oddflow._core.manifest import SOURCE
+from oddflow._input.inputs import Input
+from oddflow._input.intake import recognised
 from oddflow._service.arrivals import files_under, natural_order
 from oddflow._service.service import Service
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-from oddflow._contract.errors import InputError
-from oddflow._contract.journal import Journal
-from oddflow._contract.stateful import snapshot
-from oddflow._engine.job import Job
+from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.stateful import snapshot
+from oddflow._core.snapshots import split_key
+from oddflow._service.job import Job
 from oddflow._service.position import Position
-from oddflow._state.checkpoint import Checkpoint
-from oddflow._state.entries import split_key
-from oddflow._state.recipe import edited_stages, recipe
+from oddflow._service.state.checkpoint import Checkpoint
+from oddflow._service.state.recipe import edited_stages, recipe
 
 
 def checkpoint_of(

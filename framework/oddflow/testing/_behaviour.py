@@ -9,14 +9,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._api import run
-from oddflow._contract.data import Chunk, Floats, Images
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input, Request
-from oddflow._contract.kinds import Detector, Source
-from oddflow._contract.records import Records
-from oddflow._engine.columns import with_columns
-from oddflow._manifest.loading import DEFAULT_SINKS
+from oddflow._api.commands import run
+from oddflow._core.columns import with_columns
+from oddflow._core.contract.data import Chunk, Floats, Images
+from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.kinds import Detector, Source
+from oddflow._core.contract.records import Records
+from oddflow._core.manifest.loading import DEFAULT_SINKS
+from oddflow._input.inputs import Input, Request
 from oddflow.testing import _forms, _traffic
 from oddflow.testing._outcome import Failure
 from oddflow.testing._rig import Rig, drive, pieces

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from oddflow._contract.data import Chunk, Floats, Images, Integers, Votes
-from oddflow._contract.records import Bins
-from oddflow._contract.results import MISSING, OK, WARMUP, Contributor, Incident, Results, iso_times
+from oddflow._core.contract.data import Chunk, Floats, Images, Integers, Votes
+from oddflow._core.contract.records import Bins
+from oddflow._core.contract.results import MISSING, OK, WARMUP, Contributor, Incident, Results, iso_times
 from oddflow.testing._traffic import COLUMNS, USUAL, times
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from oddflow._contract.journal import Journal
-from oddflow._contract.records import Records
-from oddflow._contract.results import Incident
-from oddflow._contract.stateful import restore, snapshot
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.records import Records
+from oddflow._core.contract.results import Incident
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.manifest import load_manifest
 from oddflow.testing._footprint import footprint, require_bounded
 from oddflow.testing._outcome import Failure
 from oddflow.testing._subject import Subject
@@ -37,7 +37,7 @@ class HostRig:
         return self.play(self.eventful)
 
     def stage(self) -> Any:
-        from oddflow._engine.hosts.stage import HostStage
+        from oddflow._core.hosts.stage import HostStage
 
         manifest = load_manifest({"bin": "1m", "warmup": 30})
         return HostStage(attrs.evolve(manifest, record_detectors=(self.subject.spec,)), Journal(), live=False)

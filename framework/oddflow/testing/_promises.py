@@ -7,8 +7,8 @@ from contextlib import closing
 
 import numpy as np
 
-from oddflow._contract.data import Floats
-from oddflow._contract.kinds import defines_fit
+from oddflow._core.contract.data import Floats
+from oddflow._core.contract.kinds import defines_fit
 from oddflow.testing import _traffic
 from oddflow.testing._behaviour import in_the_runner
 from oddflow.testing._footprint import require_bounded

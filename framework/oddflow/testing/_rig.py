@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from functools import cached_property
 
-from oddflow._contract.data import Chunk, Floats
+from oddflow._core.contract.data import Chunk, Floats
 from oddflow.testing import _forms, _traffic
 from oddflow.testing._sessions import FuserSession, MakerSession, RowSession, Session
 from oddflow.testing._sink_session import SinkSession

@@ -15,10 +15,10 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Floats
-from oddflow._contract.journal import Journal
-from oddflow._contract.results import OK, Run
-from oddflow._engine.sinks import Sinks
+from oddflow._core.contract.data import Floats
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.results import OK, Run
+from oddflow._core.sinks import Sinks
 from oddflow.testing import _forms
 from oddflow.testing._sessions import Session, stored
 from oddflow.testing._subject import Subject

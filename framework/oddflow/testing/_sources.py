@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from oddflow._contract.component import Setup
-from oddflow._contract.data import Chunk, Images
-from oddflow._contract.errors import InputError
-from oddflow._contract.input import Input, Request
-from oddflow._contract.journal import Journal
-from oddflow._contract.records import Records
-from oddflow._contract.stateful import restore, snapshot
-from oddflow._engine.input.timeline import Timeline
-from oddflow._manifest import Settings
+from oddflow._core.contract.component import Setup
+from oddflow._core.contract.data import Chunk, Images
+from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.records import Records
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.manifest import Settings
+from oddflow._input.inputs import Input, Request
+from oddflow._input.timeline import Timeline
 from oddflow.testing._footprint import footprint, require_bounded
 from oddflow.testing._outcome import Failure, Skip
 from oddflow.testing._promises import NOT_DETERMINISTIC, NOT_RESUMABLE

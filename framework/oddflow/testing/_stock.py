@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from oddflow._contract.results import iso_times
+from oddflow._core.contract.results import iso_times
 from oddflow.testing import _forms, _traffic
 
 TABLE = "table.csv"

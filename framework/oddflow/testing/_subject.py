@@ -11,11 +11,11 @@ from typing import Any
 
 import attrs
 
-from oddflow._contract.errors import ManifestError, OddflowError, suggest
-from oddflow._manifest import Manifest, StageSpec, load_manifest
-from oddflow._manifest.loading import stage_spec
-from oddflow._plugins.parameters import fields_of
-from oddflow._plugins.registry import kind_of, load_local
+from oddflow._core.contract.errors import ManifestError, OddflowError, suggest
+from oddflow._core.manifest import Manifest, StageSpec, load_manifest
+from oddflow._core.manifest.loading import stage_spec
+from oddflow._core.parameters import fields_of
+from oddflow._core.registry import kind_of, load_local
 from oddflow.testing._receiver import receiver
 from oddflow.testing._traffic import COLUMNS
 

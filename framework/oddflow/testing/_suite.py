@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from oddflow._contract.errors import OddflowError, suggest
-from oddflow._plugins.parameters import fields_of
+from oddflow._core.contract.errors import OddflowError, suggest
+from oddflow._core.parameters import fields_of
 from oddflow.testing import _behaviour, _hosts, _promises, _sources
 from oddflow.testing._outcome import Failure, Outcome, Skip
 from oddflow.testing._rig import Rig

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from oddflow._contract.data import NO_ROWS, Floats, Integers
+from oddflow._core.contract.data import NO_ROWS, Floats, Integers
 
 Fields = Mapping[str, NDArray[Any]]
 

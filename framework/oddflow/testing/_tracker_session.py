@@ -8,15 +8,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from oddflow._contract.data import Chunk, Floats, Verdicts
-from oddflow._contract.journal import Journal
-from oddflow._contract.kinds import Detector
-from oddflow._contract.results import Incident, Results
-from oddflow._engine.driver import Driver
-from oddflow._engine.input.table import table_builder
-from oddflow._engine.pipeline import Pipeline, PipelineOptions
-from oddflow._manifest import StageSpec
-from oddflow._manifest.loading import stage_spec
+from oddflow._core.contract.data import Chunk, Floats, Verdicts
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Detector
+from oddflow._core.contract.results import Incident, Results
+from oddflow._core.manifest import StageSpec
+from oddflow._core.manifest.loading import stage_spec
+from oddflow._core.pipeline import Pipeline, PipelineOptions
+from oddflow._input.driver import Driver
+from oddflow._input.table import table_builder
 from oddflow.testing import _forms
 from oddflow.testing._sessions import Session, stored
 from oddflow.testing._subject import Subject

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from oddflow._contract.data import Floats, Integers, Times
+from oddflow._core.contract.data import Floats, Integers, Times
 
 COLUMNS = ("a", "b", "c", "d", "e", "f")
 USUAL = np.array([9000.0, 4000.0, 2500.0, 1500.0, 1000.0, 6000.0])

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 import oddflow
-from oddflow._contract.stateful import snapshot
+from oddflow._core.contract.stateful import snapshot
 from oddflow_plugins.detectors.koad import Koad
 from tests.benchmarks.measure import claim, data_folder
 from tests.benchmarks.papers.ranking import alarms_at, events_of, found

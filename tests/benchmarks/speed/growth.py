@@ -20,9 +20,9 @@ import polars as pl
 
 import oddflow
 from oddflow._cli import main as command
-from oddflow._contract.journal import Journal
-from oddflow._engine.job import Job
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
+from oddflow._service.job import Job
 from tests import flow_traffic
 from tests.benchmarks.measure import best_seconds, isolated, megabytes_at_rest, peak_megabytes, report
 from tests.benchmarks.speed.peers import abilene

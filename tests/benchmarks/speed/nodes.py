@@ -15,8 +15,8 @@ import numpy as np
 import polars as pl
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
 from oddflow._service.service import Service
 from tests.benchmarks.measure import in_turns, isolated, report
 

@@ -10,9 +10,9 @@ import polars as pl
 
 import oddflow
 from oddflow._cli import main as command
-from oddflow._contract.journal import Journal
-from oddflow._engine.pipeline import Pipeline, PipelineOptions
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
+from oddflow._core.pipeline import Pipeline, PipelineOptions
 from tests.benchmarks.measure import best_seconds, isolated, report
 from tests.benchmarks.speed.peers import abilene, against_river, unit_length
 

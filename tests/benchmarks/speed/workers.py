@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from oddflow._api import read_features
-from oddflow._contract.journal import Journal
-from oddflow._engine.job import Job
-from oddflow._engine.workers import open_workers
-from oddflow._frames import as_inputs
-from oddflow._manifest import load_manifest
+from oddflow._api.commands import read_features
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
+from oddflow._input.frames import as_inputs
+from oddflow._scale.workers import open_workers
+from oddflow._service.job import Job
 from tests.benchmarks.measure import in_turns, peak_megabytes, report
 from tests.flow_traffic import background
 from tests.services import TOYS

@@ -5,8 +5,8 @@ import attrs
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
-from oddflow._engine.hosts.folding import Folding
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.hosts.folding import Folding
 
 MINUTE = 60 * 10**6
 

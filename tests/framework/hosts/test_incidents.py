@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._engine.hosts import incidents
+from oddflow._core.contract.journal import Journal
+from oddflow._core.hosts import incidents
 
 HOSTS = ["10.0.0.0", "10.0.0.255", "10.0.1.0", "::a00:1", "2001:db8::1", "router"]
 PREFIXES = ["10.0.0.0/24", "10.0.0.0/8", "2001:db8::/48", "::/0", "Gi0/1"]

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow import _result
+from oddflow._api import result as _result
 from tests.toys import Distance, Jump, noise
 
 

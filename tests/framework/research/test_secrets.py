@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
-from oddflow._manifest import load_manifest
-from oddflow._state.checkpoint import decode
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.manifest import load_manifest
+from oddflow._service.state.checkpoint import decode
 from tests.toys import noise
 
 TOKEN = "s3cr3t/t0ken+Zq"

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import oddflow
 from oddflow._cli import main
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.detectors.esd import Esd
 from oddflow_plugins.detectors.esd_d import EsdD, gossip, graph, placement
 from oddflow_plugins.detectors.esd_d.network import Network, metropolis_weights

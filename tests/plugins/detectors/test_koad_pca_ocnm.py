@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from tests.toys import column, pushed
 
 VARIANTS = [

@@ -1,7 +1,7 @@
 import numpy as np
 
 import oddflow
-from oddflow._contract.stateful import snapshot
+from oddflow._core.contract.stateful import snapshot
 from oddflow_plugins.detectors.relation import Relation
 
 

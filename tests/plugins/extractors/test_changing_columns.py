@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.detectors.variance import Variance
 from oddflow_plugins.extractors.gmm import Gmm
 from oddflow_plugins.extractors.hmm import Hmm

@@ -16,8 +16,8 @@ import attrs
 import pytest
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._contract.stateful import restore
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.stateful import restore
 from oddflow_plugins.sinks.alertmanager import Alertmanager
 from oddflow_plugins.sinks.command import Command
 from oddflow_plugins.sinks.delivery.outbox import Outbox

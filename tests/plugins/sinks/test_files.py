@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sinks.alerts import Alerts
 from oddflow_plugins.sinks.scores import Scores
 from tests.services import alerts

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oddflow
-from oddflow._contract.results import Contributor, iso_times
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.results import Contributor, iso_times
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sinks.report import Report
 from oddflow_plugins.sinks.report.buckets import Buckets
 from oddflow_plugins.sinks.report.view import View

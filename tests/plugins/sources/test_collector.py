@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sources.netflow import Netflow, SflowCounters, listener
 from oddflow_plugins.sources.pcap import Pcap
 from tests.captures import Reading, ethernet, ipv4, udp

@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 import oddflow
-from oddflow._contract.journal import Journal
+from oddflow._core.contract.journal import Journal
 from oddflow_plugins.formats import json_items
 from oddflow_plugins.sources.nfcapd import Nfcapd
 from tests.plugins.sources.test_flows import CORE, HEADER, LINE, ONE, START, ZEEK, read, source_of, text

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._contract.journal import Journal
-from oddflow._engine.input.intake import with_source
-from oddflow._manifest import load_manifest
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import load_manifest
+from oddflow._input.intake import with_source
 from oddflow_plugins.formats import delimited
 from oddflow_plugins.sources.flows import Flows, reading
 from tests.flow_traffic import background

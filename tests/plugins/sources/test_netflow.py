@@ -4,7 +4,7 @@ import struct
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sources.netflow import Netflow, holding
 from tests.captures import EPOCH, Reading, Trickle
 from tests.exports import BASIC, VARIABLE, a_set, basic, data, message, options_template, template, v5, whole

@@ -5,7 +5,7 @@ import random
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore
+from oddflow._core.contract.stateful import restore
 from oddflow_plugins.sources.netflow import Netflow
 from oddflow_plugins.sources.pcap import Pcap
 from tests.captures import EPOCH, Reading, ethernet, ipv4, ipv6, pcap, udp

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sources.netflow import Netflow, SflowCounters
 from tests.captures import EPOCH, Reading, Trickle, ethernet, ipv4, ipv6, packed, udp
 from tests.exports import (

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import oddflow
-from oddflow._contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sources.netflow import Netflow, SflowCounters
 from oddflow_plugins.sources.pcap import Pcap
 from tests import captures, exports

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oddflow
-from oddflow._contract.stateful import snapshot
+from oddflow._core.contract.stateful import snapshot
 from oddflow_plugins.detectors.hosts import Hosts
 from oddflow_plugins.detectors.hosts.addresses import text_of
 from oddflow_plugins.detectors.hosts.packing import packed

@@ -1,0 +1,1 @@
+"""The library: `run`, `features`, `fit`, `load` and `Stream`."""

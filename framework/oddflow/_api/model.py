@@ -1,0 +1,182 @@
+"""Train once, score anywhere: a model is the state of a manifest's stages at the end of some data."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oddflow._api.commands import logging_journal, manifest_and_inputs, named_inputs, require_sources
+from oddflow._api.result import Collector, Result
+from oddflow._api.scoring import ScoringJob, train
+from oddflow._core.contract.component import Component
+from oddflow._core.contract.errors import InputError, ManifestError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import SOURCE, Manifest, ManifestLike
+from oddflow._core.manifest.documents import Document, copied, stage_tables
+from oddflow._core.manifest.loading import parse_manifest
+from oddflow._core.manifest.resolved import nameable, resolved_document, source_table
+from oddflow._core.parameters import Folders
+from oddflow._core.snapshots import Entries, Saved, entry
+from oddflow._input.inputs import Input
+from oddflow._service.state.checkpoint import Checkpoint, DamagedError, decode, encode
+
+_MODEL = "model"
+_NOT_LEARNED = ("source", "sources", "incidents", "rules", "sinks", "sensitivity", "merge_gap", "lateness")
+
+
+def _own_copy(entries: Entries) -> Entries:
+    """Saved arrays may be views of the caller's data, or be read from a file only when they are asked for."""
+    return {key: (tree, [np.array(array) for array in arrays]) for key, (tree, arrays) in entries.items()}
+
+
+@attrs.frozen(eq=False, repr=False)
+class Model:
+    """What a manifest has learned from some data. `oddflow.fit` and `oddflow.load` make one.
+
+    Nothing changes it, so it can be shared, copied and pickled.
+    """
+
+    _name: str
+    _document: Document
+    _entries: Entries = attrs.field(converter=_own_copy)
+    _label: str | None
+    """The training data's column of labels, which is no series wherever it turns up."""
+
+    def score(
+        self,
+        data: Any,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        time: str | None = None,
+        label: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Score data of any date from its first row. The arguments are those of `oddflow.run`.
+
+        Each call starts from the model as it was fitted, and within the call the stages go on learning as
+        they do in a run. `overrides` may change what is not learned: the source, `[incidents]`, rules, sinks
+        and `sensitivity`.
+        """
+        manifest, inputs = scoring_manifest_and_inputs(self, data, overrides or {})
+        collector, journal = Collector(), logging_journal()
+        directory = None if output is None else Path(output)
+        options = {"directory": directory, "time": time, "label": label, "listeners": [collector]}
+        job = scoring_job(self, manifest, inputs, journal, **options)
+        job.run()
+        return collector.result(journal.notices, job.manifest)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which holds numbers and the names of plugins, and no code."""
+        document, classes = copied(self._document), {}
+        for key, table in stage_tables(document):
+            if isinstance(cls := table.get("use"), type):
+                classes[key], table["use"] = (cls.__module__, cls.__qualname__), nameable(cls)
+        own = entry(name=self._name, document=document, classes=classes, label=self._label)
+        file = Path(path)
+        partial = file.with_name(f"{file.name}.partial")
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(encode(Checkpoint({_MODEL: True}, self._entries | {_MODEL: own})))
+            partial.replace(file)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+            raise InputError(f"{file}: cannot be written ({error.strerror}).") from error
+
+    def __repr__(self) -> str:
+        return f"<Model: {self._name}, fitted on {Saved(self._entries['run'])['rows_read']:,} rows>"
+
+
+def fit(
+    data: Any,
+    manifest: ManifestLike | None = None,
+    *,
+    warmup: int | None = None,
+    time: str | None = None,
+    label: str | None = None,
+    bin: str | timedelta | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Model:
+    """Learn from `data`, as a run would. The arguments are those of `oddflow.run`.
+
+    A detector that learns only in `fit` sees the warm-up, so give `warmup=len(data)` to fit it on all rows.
+    """
+    loaded, inputs = manifest_and_inputs(data, manifest, overrides, warmup, bin)
+    return fitted_model(loaded, inputs, logging_journal(), time, label)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model that `Model.save` wrote. It needs the plugins that it was fitted with."""
+    try:
+        saved = decode(Path(path).read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+    except DamagedError:
+        raise InputError(f"{path}: it is damaged, or it is not a model that `fit` made.") from None
+    if _MODEL not in saved.facts:
+        raise InputError(f"{path}: it is a checkpoint of a run, not a model. Give its folder to --state.")
+    own = Saved(saved.entries.pop(_MODEL))
+    document, classes = own["document"], own["classes"]
+    for key, table in stage_tables(document):
+        if key in classes:
+            table["use"] = _defined_class(*classes[key]) or table["use"]
+            if table["use"] is None:
+                raise InputError(f"{path}: {key} is the class {classes[key][1]}. Define it before loading.")
+    return Model(own["name"], document, saved.entries, own["label"])
+
+
+def fitted_model(
+    manifest: Manifest, inputs: Sequence[Input], journal: Journal, time: str | None, label: str | None
+) -> Model:
+    wired, entries = train(attrs.evolve(manifest, sinks=()), inputs, journal, time, label)
+    # The data to score may come from elsewhere, and its results go where its caller says.
+    document = {key: value for key, value in resolved_document(wired).items() if key not in (SOURCE, "sinks")}
+    if not manifest.sources and inputs and (table := source_table(manifest)):
+        document[SOURCE] = table
+    for table in document.get("sources", {}).values():
+        table.pop("input", None)
+    return Model(manifest.name, document, entries, label)
+
+
+def scoring_manifest(model: Model, overrides: Mapping[str, Any]) -> Manifest:
+    for key in overrides:
+        if key.partition(".")[0] not in _NOT_LEARNED or key.endswith(".bin"):
+            raise ManifestError(
+                f"{key}: the model was fitted with this, so it cannot be changed. Fit another."
+            )
+    return parse_manifest(model._name, Folders(Path.cwd()), model._document, overrides)
+
+
+def scoring_manifest_and_inputs(
+    model: Model, data: Any, overrides: Mapping[str, Any]
+) -> tuple[Manifest, list[Input]]:
+    inputs, named = named_inputs(data)
+    if named:
+        require_sources(data, scoring_manifest(model, overrides))
+    return scoring_manifest(model, named | dict(overrides)), inputs
+
+
+def scoring_job(
+    model: Model, manifest: Manifest, inputs: Sequence[Input], journal: Journal, **options: Any
+) -> ScoringJob:
+    """`manifest` is the model's, and `options` are those of a `Job`."""
+    job = ScoringJob(manifest, inputs, journal, **options)
+    job.start_from(model._entries, model._label)
+    return job
+
+
+def _defined_class(module: str, name: str) -> type | None:
+    """The latest plugin class of that name that this process has defined. Nothing is imported."""
+    found, classes = None, Component.__subclasses__()
+    for cls in classes:
+        classes += cls.__subclasses__()
+        if (cls.__module__, cls.__qualname__) == (module, name):
+            found = cls
+    return found

@@ -1,0 +1,66 @@
+"""A manifest's wiring as a small text graph, for `oddflow validate`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
+from oddflow._core.parameters import format_duration
+
+
+def draw_wiring(manifest: Manifest) -> list[str]:
+    """A tree from the source to the sinks. A stage with several inputs is drawn under the last of them, and
+    an arrow points to it from the others."""
+    titles, inputs = {}, {}
+    for key, title, reads in _vertices(manifest):
+        titles[key], inputs[key] = title, reads
+    readers = {key: [other for other in inputs if key in inputs[other]] for key in titles}
+    reached: set[str] = set()
+
+    def lines(key: str, first: str, later: str) -> Iterator[str]:
+        reached.add(key)
+        yield first + titles[key]
+        for at, reader in enumerate(readers[key], 1):
+            fork, trunk = ("└─", "   ") if at == len(readers[key]) else ("├─", "│  ")
+            if reader not in reached and reached.issuperset(inputs[reader]):
+                yield from lines(reader, f"{later}{fork} ", later + trunk)
+            else:
+                yield f"{later}{fork}▶ {reader}"
+
+    return [line for key in titles if not inputs[key] for line in lines(key, "", "")]
+
+
+def _vertices(manifest: Manifest) -> Iterator[tuple[str, str, list[str]]]:
+    """Each one's key, its line, and the keys of its inputs."""
+    voters = {spec.name: spec.key for spec in (*manifest.detectors, *manifest.fusers)}
+    rows = {name: [key] for name, key in voters.items()}
+    rows[SOURCE] = [one.key for one in manifest.sources] or [SOURCE]
+    if not manifest.sources:
+        yield SOURCE, _title(manifest.source) if manifest.source else f"{SOURCE} (as the input needs)", []
+    for one in manifest.sources:
+        source, width = one.manifest.source, one.manifest.settings.bin
+        assert width is not None
+        facts = [source.plugin.name] if source else []
+        yield one.key, f"{one.key} ({', '.join([*facts, f'bins of {format_duration(width)}'])})", []
+        rows[one.name] = [one.key]
+        for spec in one.manifest.extractors:
+            rows[spec.name] = [spec.key]
+            yield spec.key, _title(spec), [one.key]
+    extractors = [spec for spec in manifest.extractors if not spec.implied]
+    rows |= {spec.name: [spec.key] for spec in extractors}
+    for spec in (*extractors, *manifest.detectors):
+        yield spec.key, _title(spec), [key for name in spec.inputs for key in rows[name]]
+    for spec in manifest.record_detectors:
+        yield spec.key, f"{_title(spec)}, if there are records: incidents of hosts", rows[SOURCE]
+    for spec in manifest.fusers:
+        yield spec.key, _title(spec), [voters[name] for name in spec.inputs]
+    last = [voters[name] for name in manifest.deciding]
+    for stage in filter(None, (manifest.fuser, manifest.node_fuser, manifest.tracker)):
+        yield stage.key, _title(stage), last
+        last = [stage.key]
+    for spec in manifest.sinks:
+        yield spec.key, _title(spec), last
+
+
+def _title(spec: StageSpec) -> str:
+    return spec.key if spec.plugin.name == spec.name else f"{spec.key} ({spec.plugin.name})"

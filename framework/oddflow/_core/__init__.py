@@ -1,0 +1,1 @@
+"""The contract, the registry, the manifest, the runner and snapshots of state."""

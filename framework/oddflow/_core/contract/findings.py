@@ -1,0 +1,41 @@
+"""What a detector that takes records may give."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oddflow._core.contract.data import EMPTY
+from oddflow._core.contract.results import Contributor, Severity, Subject
+
+
+@attrs.frozen
+class Finding:
+    """Something that a detector of records has seen a host do or suffer.
+
+    Give one as soon as it is known, and more while it goes on. The runner makes one incident of the findings
+    that have the same first subject or the same subjects, and words it like the strongest of them.
+    """
+
+    record: int
+    """The position, in this batch, of the record that made it known."""
+    subjects: Sequence[Subject]
+    """The hosts that it is about, the main one first. Ports may follow."""
+    summary: str
+    kind: str = "anomaly"
+    score: float = 1.0
+    """Higher is stronger."""
+    severity: Severity = "warning"
+    start: np.datetime64 | None = None
+    """When it began, if that was before `end`."""
+    end: np.datetime64 | None = None
+    """When it was last seen, if not at the record's time."""
+    quiet: timedelta = timedelta(minutes=5)
+    """Its incident closes after this long with no further finding."""
+    contributors: Sequence[Contributor] = ()
+    details: Mapping[str, Any] = EMPTY
+    """JSON values for the incident's `details`."""

@@ -1,0 +1,61 @@
+"""Flow and packet records, as sources give them and as extractors take them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+import attrs
+
+from oddflow._core.contract.data import Floats, Times
+
+if TYPE_CHECKING:
+    import numpy as np
+    import polars as pl
+
+
+@attrs.define(eq=False)
+class Records:
+    """A batch of records from a source, in the order of arrival.
+
+    | Column of `frame` | Type | Meaning |
+    |---|---|---|
+    | `time` | `Datetime("us")`, UTC with no zone attached | Start of the flow, or the packet's time |
+    | `end` | the same | End of the flow; optional |
+    | `packets`, `bytes` | `Float64` | At the IP layer, multiplied by the sampling rate |
+    | `src_ip`, `dst_ip` | `String` | Dotted IPv4, or IPv6 as RFC 5952 writes it |
+    | `src_port`, `dst_port`, `protocol` | `Int32` | Protocol numbers as IANA assigns them |
+    | `flows` | `Float64` | Optional: how many flows the record stands for, if not one |
+    | `exporter` | `String` | Optional |
+    | `in_interface`, `out_interface` | `Int64` | Optional |
+    | `tcp_flags` | `Int32` | Optional: all that were seen, as FIN 1, SYN 2, RST 4, PSH 8, ACK 16, URG 32 |
+    | `fragment` | `Boolean` | Optional: whether it is of IP fragments |
+    | `label` | `Float64` | Optional; the runner removes it before any extractor |
+
+    Any other column may follow. A value that is not known is null; `time` never is.
+    """
+
+    frame: pl.DataFrame
+    unit: Literal["flow", "packet"] = "flow"
+    arrived: np.datetime64 | None = None
+    """From a collector: when the batch was received, in UTC. The runner then re-dates the records of an
+    exporter whose clock is wrong."""
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+
+@attrs.define(eq=False)
+class Bins:
+    """Binned records. Add `frame` to the open bins, then give a row for each of `closed`."""
+
+    frame: pl.DataFrame
+    """The columns of `Records` and `bin`, the bin's start. Either it or `closed` may be empty.
+
+    A flow that spans bins comes in parts, which share its `packets`, `bytes` and `flows`. Packets have no
+    column `flows`.
+    """
+    closed: Times
+    """Starts of the bins that can take no more records, in order. Some may have had none."""
+    unit: Literal["flow", "packet"] = "flow"
+    labels: Floats | None = None
+    """One for each closed bin. For the runner: an extractor always finds None."""

@@ -1,0 +1,89 @@
+"""Incidents that were open under another tracker, or under the first release, which had none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oddflow._core.contract.data import Chunk
+from oddflow._core.contract.results import Contributor, Incident, iso_times
+from oddflow._core.contract.scored import Scored
+from oddflow._core.contract.stateful import Stateful
+from oddflow._core.incidents.evidence import Comparison
+
+_MOST_CONTRIBUTORS = 10
+_LEAST_SHARE = 0.01
+
+
+class Handover(Stateful):
+    """An inherited incident lasts while the alarms do. One that the tracker opens by then carries it on."""
+
+    def __init__(self) -> None:
+        self.inherited: list[dict[str, Any]] = []
+        self.heirs: dict[int, dict[str, Any]] = {}
+        """By the tracker's id: the incident that it carries on."""
+
+    def merged(self, incidents: list[Incident], scored: Scored | None, gap: int) -> list[Incident]:
+        if not (self.inherited or self.heirs):
+            return incidents
+        waiting, self.inherited, own = self.inherited, [], []
+        for old in waiting:
+            over = scored is not None and _extend(old, scored, gap)
+            heirs = (one for one in incidents if one.first_row <= old["last_row"] + gap + 1)
+            if (heir := next((one for one in heirs if one.id not in self.heirs), None)) is not None:
+                self.heirs[heir.id] = old
+                continue
+            own.append(Incident.from_dict(old | {"state": "closed" if over else "open"}))
+            self.inherited += [] if over else [old]
+        return own + [self._carried_on(one) if one.id in self.heirs else one for one in incidents]
+
+    def _carried_on(self, heir: Incident) -> Incident:
+        old = Incident.from_dict(self.heirs[heir.id] if heir.state == "open" else self.heirs.pop(heir.id))
+        worse = max(heir.severity, old.severity, key=Incident.SEVERITIES.index)
+        return attrs.evolve(heir, id=old.id, start=old.start, first_row=old.first_row, severity=worse)
+
+
+def _extend(old: dict[str, Any], scored: Scored, gap: int) -> bool:
+    """Take in the alarms that follow on. True if it is over."""
+    results = scored.results
+    for at in np.flatnonzero(results.alarm).tolist():
+        if results.first_row + at - old["last_row"] <= gap + 1:
+            old |= {"last_row": results.first_row + at, "end": scored.moment(at)}
+    return bool(results.first_row + len(results) - old["last_row"] > gap + 1)
+
+
+def from_draft(draft: dict[str, Any], detectors: tuple[str, ...]) -> Incident:
+    """The incident that format 1 kept as a run of alarms and the rows around it."""
+    scene = draft["scene"]
+    evidence = Comparison(scene["peak"], scene["before"], scene["expected"]).evidence()
+    observed = evidence.peak.values[0]
+    given = [share / share.sum() for share in scene["shares"] if share is not None and share.sum() > 0]
+    parts = np.nan_to_num(sum(given) if given else np.square((observed - evidence.expected) / evidence.scale))
+    parts = np.where(np.isfinite(observed + evidence.expected), parts, 0.0)
+    shares = parts / max(parts.sum(), 1e-300)
+    contributors = tuple(
+        Contributor(evidence.peak.columns[at], observed.item(at), evidence.expected.item(at), shares.item(at))
+        for at in np.argsort(-shares)[:_MOST_CONTRIBUTORS].tolist()
+        if shares[at] >= _LEAST_SHARE
+    )
+    voted = draft["detectors"] if draft["detectors"].any() else draft["peak_detectors"]
+    names = [one.column for one in contributors[:1]]
+    return Incident(
+        id=draft["first_row"] if draft["early_row"] is None else draft["early_row"],
+        start=_moment(scene["first"]),
+        end=_moment(scene["last"]),
+        first_row=draft["first_row"],
+        last_row=draft["last_row"],
+        peak_row=draft["peak_row"],
+        score=draft["score"],
+        detectors=tuple(name for name, alarmed in zip(detectors, voted, strict=True) if alarmed),
+        contributors=contributors,
+        summary=f"{names[0] if names else 'The traffic'} is unusual",
+        subjects=tuple({"field": "series", "value": name, "role": "affected"} for name in names),
+    )
+
+
+def _moment(row: Chunk) -> str | int:
+    return int(row.rows[0]) if row.times is None else iso_times(row.times)[0]

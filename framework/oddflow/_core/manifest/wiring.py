@@ -1,0 +1,194 @@
+"""Whether a manifest's stages fit together, and fit the source."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+from pathlib import Path
+
+import attrs
+
+from oddflow._core.contract.errors import ManifestError, suggest
+from oddflow._core.contract.kinds import Extractor
+from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
+from oddflow._core.manifest.voting import checked_voting, running_order
+from oddflow._core.parameters import public_fields
+from oddflow._core.registry import Plugin
+
+DEFAULT_BIN = timedelta(minutes=1)
+
+
+def checked_wiring(manifest: Manifest) -> Manifest:
+    """The manifest with its extractors in running order, less those that serve nothing."""
+    manifest = _with_makers_read(_with_record_detectors_apart(manifest))
+    extractors = {spec.name: spec for spec in manifest.extractors}
+    if SOURCE in extractors:
+        raise ManifestError(f"extractors.{SOURCE}: that name is the source's. Choose another and set `use`.")
+    extractors |= _score_inputs(manifest)
+    for spec in (*manifest.extractors, *manifest.detectors, *manifest.record_detectors):
+        _check_inputs(spec, extractors, manifest)
+    order = running_order(extractors)
+
+    read = {name for spec in manifest.detectors for name in spec.inputs} or set(extractors)
+    read |= {name for name, spec in extractors.items() if _takes(spec) == "rows" and _explains(spec)}
+    for name in reversed(order):
+        if name in read and name != SOURCE:
+            read.update(extractors[name].inputs)
+    warnings = [
+        f'{spec.key} is not run, because nothing reads it. Give a detector input = "{name}".'
+        for name, spec in extractors.items()
+        if name not in read and not spec.implied
+    ] + [
+        f"{spec.key} adds nothing to incidents here, because with [nodes] each node has its own."
+        for spec in extractors.values()
+        if manifest.nodes is not None and _takes(spec) == "rows" and _explains(spec)
+    ]
+    running = tuple(extractors[name] for name in order if name in read and name != SOURCE)
+    manifest = attrs.evolve(manifest, extractors=running, warnings=tuple(warnings))
+    _check_forms(manifest)
+    _check_warmup(manifest)
+    return checked_voting(manifest)
+
+
+def wired_to(manifest: Manifest, source: StageSpec) -> Manifest:
+    """The manifest joined to its source. Stages that want rows of records or images get them from the
+    source's default extractor."""
+    manifest = attrs.evolve(manifest, source=source)
+    try:
+        _check_forms(manifest)
+    except ManifestError as error:
+        raise ManifestError(f"{manifest.name}: {error}") from error
+    gives = source.plugin.target.gives
+    if gives != "records":
+        for spec in () if manifest.detectors else manifest.record_detectors:
+            raise ManifestError(
+                f"{manifest.name}: {spec.key}: it takes records of flows or packets, but the source "
+                f"({source.plugin.name}) gives {gives}. Change the input or the detector."
+            )
+        manifest = attrs.evolve(manifest, record_detectors=())
+    if gives == "records" and manifest.settings.bin is None:
+        manifest = attrs.evolve(manifest, settings=attrs.evolve(manifest.settings, bin=DEFAULT_BIN))
+    if gives == "rows" or ((manifest.extractors or manifest.detectors) and not _row_readers(manifest)):
+        return manifest
+
+    plugin = manifest.registry.find("extractor", source.plugin.target.default_extractor or "")
+    name = plugin.name
+    while name in {spec.name for spec in manifest.extractors}:
+        name += "'"
+    manifest = _reading(manifest, (name,))
+    maker = StageSpec(f"extractors.{name}", name, plugin, {})
+    return attrs.evolve(manifest, extractors=(maker, *manifest.extractors))
+
+
+def _with_record_detectors_apart(manifest: Manifest) -> Manifest:
+    apart = tuple(spec for spec in manifest.detectors if _takes(spec) == "records")
+    voters = tuple(spec for spec in manifest.detectors if spec not in apart)
+    return attrs.evolve(manifest, detectors=voters, record_detectors=manifest.record_detectors + apart)
+
+
+def _with_makers_read(manifest: Manifest) -> Manifest:
+    """Extractors of records or images that no stage names take the place of the source's default one."""
+    named = {name for spec in (*manifest.extractors, *manifest.detectors) for name in spec.inputs}
+    unread = tuple(spec.name for spec in manifest.table_makers if spec.name not in named)
+    return _reading(manifest, unread) if unread else manifest
+
+
+def _reading(manifest: Manifest, makers: tuple[str, ...]) -> Manifest:
+    """The manifest in which the stages that want rows of the source read these extractors."""
+    readers = _row_readers(manifest)
+
+    def rewired(spec: StageSpec) -> StageSpec:
+        inputs = tuple(name for one in spec.inputs for name in (makers if one == SOURCE else (one,)))
+        return attrs.evolve(spec, inputs=inputs) if spec in readers else spec
+
+    return attrs.evolve(
+        manifest,
+        extractors=tuple(map(rewired, manifest.extractors)),
+        detectors=tuple(map(rewired, manifest.detectors)),
+    )
+
+
+def _score_inputs(manifest: Manifest) -> dict[str, StageSpec]:
+    """A stage for each detector that another reads. Where an extractor has the same name, that is meant."""
+    read = {name for spec in (*manifest.extractors, *manifest.detectors) for name in spec.inputs}
+    read -= {SOURCE, *(spec.name for spec in manifest.extractors)}
+    specs = {}
+    for spec in manifest.detectors:
+        if spec.name in read:
+            from oddflow._core.detection.score_input import ScoreInput
+
+            public = {field.alias for field in public_fields(spec.plugin.target)}
+            identity = {key: value for key, value in spec.parameters.items() if key in public}
+            parameters = {"spec": spec, "identity": identity | {"use": Path(spec.plugin.name).name}}
+            plugin = Plugin("score", "extractor", ScoreInput)
+            specs[spec.name] = StageSpec(
+                f"score of {spec.key}", spec.name, plugin, parameters, spec.inputs, implied=True
+            )
+    return specs
+
+
+def _takes(spec: StageSpec) -> str:
+    return getattr(spec.plugin.target, "takes", "rows")
+
+
+def _explains(spec: StageSpec) -> bool:
+    return spec.plugin.target.explain is not Extractor.explain
+
+
+def _row_readers(manifest: Manifest) -> list[StageSpec]:
+    stages = (*manifest.extractors, *manifest.detectors)
+    return [spec for spec in stages if SOURCE in spec.inputs and _takes(spec) == "rows"]
+
+
+def _check_inputs(spec: StageSpec, extractors: dict[str, StageSpec], manifest: Manifest) -> None:
+    known = {SOURCE, *extractors, *(spec.name for spec in manifest.detectors)}
+    known.update(one.name for one in manifest.sources)
+    for name in spec.inputs:
+        if name != SOURCE and name not in extractors:
+            raise ManifestError(
+                f"{spec.key}.input: there is no [extractors.{name}]; {suggest(name, known - {spec.name})}"
+            )
+    if _takes(spec) != "rows" and spec.inputs != (SOURCE,):
+        raise ManifestError(
+            f"{spec.key}.input: it takes {_takes(spec)}, but an extractor gives rows. Remove this key."
+        )
+    only = extractors.get(spec.inputs[0]) if len(spec.inputs) == 1 else None
+    carried = only.build().channels if only else ()
+    for channel in spec.build().needs:
+        if channel not in carried:
+            raise ManifestError(
+                f"{spec.key}.input: it needs the channel {channel!r}, which {' + '.join(spec.inputs)} "
+                "does not give. Name one extractor that does; `oddflow plugins NAME` shows what each gives."
+            )
+
+
+def _check_forms(manifest: Manifest) -> None:
+    makers = manifest.table_makers
+    source = manifest.source
+    for spec in makers:
+        if source is not None and _takes(spec) != source.plugin.target.gives:
+            other = f"the source ({source.plugin.name}) gives {source.plugin.target.gives}"
+        elif _takes(spec) != _takes(makers[0]):
+            other = f"{makers[0].key} takes {_takes(makers[0])} from the same source"
+        else:
+            continue
+        raise ManifestError(
+            f"{spec.key}: it takes {_takes(spec)}, but {other}. Change the input or the stage."
+        )
+    if (
+        source is not None
+        and source.plugin.target.gives != "rows"
+        and not source.plugin.target.default_extractor
+    ):
+        for spec in _row_readers(manifest):
+            raise ManifestError(
+                f"{spec.key}.input: it takes rows, but the source gives {source.plugin.target.gives}. "
+                "Put an extractor between them."
+            )
+
+
+def _check_warmup(manifest: Manifest) -> None:
+    for spec in (*manifest.extractors, *manifest.detectors):
+        if (least := spec.build().min_warmup) > manifest.settings.warmup:
+            raise ManifestError(
+                f"warmup: {spec.key} needs at least {least} warm-up rows, not {manifest.settings.warmup}."
+            )

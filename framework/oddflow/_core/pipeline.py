@@ -1,0 +1,238 @@
+"""Records and the table's rows in; results and incidents out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oddflow._core.buffers import OpenRows, RecentRows, RowBuffer
+from oddflow._core.columns import Columns, Origins, has_values, with_columns
+from oddflow._core.contract.data import EMPTY, Chunk, Floats
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Extractor
+from oddflow._core.contract.records import Records
+from oddflow._core.contract.results import Incident, Results
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.detection.ensemble import Ensemble
+from oddflow._core.detection.figures import FIGURES
+from oddflow._core.detection.fusion import Decisions
+from oddflow._core.detection.options import DetectionOptions
+from oddflow._core.detection.view import DetectionView
+from oddflow._core.hosts.unscored import unscored
+from oddflow._core.incidents.stage import IncidentStage
+from oddflow._core.manifest import SOURCE, Manifest
+from oddflow._core.rules import apply_rules
+from oddflow._core.snapshots import Entries, Saved, entry
+from oddflow._input.driver import Consumer
+from oddflow._scale.nodes import NodeEnsembles
+from oddflow._scale.workers import Workers
+
+Deliver = Callable[[Results | None, list[Incident]], None]
+
+
+@attrs.frozen
+class PipelineOptions:
+    """What the pipeline's readers need. Work that nobody wants is left undone."""
+
+    incidents: bool = True
+    open_incidents: bool = False
+    table: bool = False
+    live: bool = False
+    """Under `watch`, which goes on without a detector that fails."""
+    resumable: bool = False
+    """Its state will be saved, and may be loaded under an edited manifest."""
+    batch_rows: int = 1
+    """Results and incidents are put together only once this many rows have come, which costs less."""
+    workers: Workers | None = None
+    """Where to run the nodes of a manifest that has them."""
+
+
+class Pipeline(Consumer):
+    """`table_extractors` are the running extractors of records or images, which may explain incidents."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        journal: Journal,
+        deliver: Deliver,
+        options: PipelineOptions,
+        table_extractors: Mapping[str, Extractor] = EMPTY,
+    ) -> None:
+        self._manifest, self._journal, self._deliver, self._options = manifest, journal, deliver, options
+        self._table_extractors = table_extractors
+        self._detectors = tuple(spec.name for spec in manifest.detectors)
+        self._levels = {
+            f"{spec.name}.level": tuple(names)
+            for spec in manifest.detectors
+            if (names := spec.build().levels)
+        }
+        self._columns: Columns = ()
+        self._origins: Origins = {}
+        self._open = OpenRows()
+        """The times and labels of the rows that are not final yet."""
+        self._table = RowBuffer()
+        """Its open rows."""
+        self._recent = RecentRows()
+        """Its latest rows with values, which a checkpoint keeps for fitting edited stages."""
+        figures = (FIGURES if options.table else FIGURES[:2]) if options.incidents else ()
+        self._detecting = DetectionOptions(options.live, options.resumable, figures)
+        self._recent.limit(*self._detecting.kept(manifest))
+        self._unsettled = 0
+        self._incidents = IncidentStage(manifest, journal, options.open_incidents)
+        self._hosts = None
+        if manifest.record_detectors and manifest.source and options.incidents:
+            from oddflow._core.hosts.stage import HostStage
+
+            self._hosts = HostStage(manifest, journal, options.live)
+
+    @property
+    def open_rows(self) -> int:
+        return self._open.end - self._open.first
+
+    def take_records(self, records: Records) -> None:
+        if self._hosts is not None:
+            self._emit(None, self._hosts.take(records))
+
+    def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
+        if not self._detectors:
+            self._emit(unscored(table, labels), [])
+            return
+        if not self._columns:
+            self._begin(table.columns, origins, table.rows.item(0))
+        elif table.columns is not self._columns or origins is not self._origins:
+            self._follow(table.columns, origins)
+        self._unsettled += (count := len(table.values))
+        new = self._open.extend(count)
+        if table.times is not None:
+            self._note("times", np.datetime64("NaT", "us"), new, table.times)
+        if labels is not None:
+            self._note("labels", np.nan, new, labels)
+        if self._options.table or self._options.resumable:
+            self._table.add(table)
+        if self._options.resumable and (present := has_values(table.values)).any():
+            self._recent.add(table if present.all() else table[present])
+        if self._options.incidents:
+            self._incidents.add_rows(table)
+        self.detection.step(table)
+        if self._unsettled >= self._options.batch_rows:
+            self._emit(*self._settle(last=False))
+
+    def idle(self, seconds: float) -> None:
+        self._emit(
+            None, [*(self._hosts.idle(seconds) if self._hosts else ()), *self._incidents.idle(seconds)]
+        )
+
+    def finish(self) -> None:
+        results, incidents = None, self._hosts.finish() if self._hosts else []
+        if self._columns:
+            self.detection.step(None)
+            results, more = self._settle(last=True)
+            incidents += more
+        self._emit(results, incidents, last=True)
+
+    def announce(self) -> None:
+        """Say what can be detected already, and when the rest begins."""
+        if self._hosts is not None:
+            self._hosts.announce(self._open.end)
+
+    def revive(self) -> None:
+        """Give the detectors that have failed another chance."""
+        if self._columns:
+            self.detection.revive()
+
+    def save(self) -> Entries:
+        entries = {"hosts": snapshot(self._hosts)} if self._hosts else {}
+        if self._columns:
+            entries["rows"] = entry(
+                series=self._columns,
+                origins=self._origins,
+                open=self._open,
+                table=self._table,
+                recent=self._recent,
+            )
+            entries["incidents"] = snapshot(self._incidents, copy=False)
+            entries |= self.detection.save()
+        return entries
+
+    def load(self, entries: Entries) -> None:
+        if self._hosts is not None and "hosts" in entries:
+            restore(self._hosts, *entries["hosts"])
+        if "rows" in entries:
+            rows = Saved(entries["rows"])
+            rows.into(self._open, "open")
+            rows.into(self._table, "table").forget_before(self._open.first)
+            history = rows.into(self._recent, "recent").whole()
+            columns, origins = rows["series"], rows["origins"]
+            names = [spec.name for spec in self._manifest.table_makers] or [SOURCE]
+            self._begin(columns, {name: origins.get(name, ()) for name in names}, self._open.first)
+            self.detection.load(entries, history and with_columns(history, columns), self._open.end)
+            if "incidents" in entries:
+                restore(self._incidents, *entries["incidents"])
+
+    def _begin(self, columns: Columns, origins: Origins, first_row: int) -> None:
+        self._columns, self._origins = columns, origins
+        parts = (self._manifest, columns, origins, self._journal, self._detecting, first_row)
+        self.detection = (
+            Ensemble(*parts) if self._manifest.nodes is None else NodeEnsembles(*parts, self._options.workers)
+        )
+        self._incidents.start(self._view())
+
+    def _follow(self, columns: Columns, origins: Origins) -> None:
+        """The next rows may have other series."""
+        if columns != self._columns or origins != self._origins:
+            if self._unsettled:
+                self._emit(*self._settle(last=False))
+            self.detection.change_columns(columns, origins)
+            self._incidents.start(self._view())
+        self._columns, self._origins = columns, origins
+
+    def _view(self) -> DetectionView:
+        return DetectionView(
+            self._manifest, self.detection, self._detectors, self._levels, self._table_extractors
+        )
+
+    def _note(self, name: str, blank: Any, new: slice, values: Any) -> None:
+        if name not in self._open.arrays:
+            self._open.add_field(name, np.array(blank))
+        self._open.arrays[name][new] = values
+
+    def _settle(self, last: bool) -> tuple[Results | None, list[Incident]]:
+        """The rows that have become final, and the incidents that have opened, changed or closed."""
+        self._unsettled = 0
+        decisions = self.detection.release()
+        end = decisions.first_row + len(decisions.status)
+        results = self._results(decisions, end) if end > decisions.first_row else None
+        incidents = self._incidents.update(decisions, results, last) if self._options.incidents else []
+        self._table.forget_before(end)
+        self.detection.forget_before(end)
+        return results, incidents
+
+    def _results(self, decisions: Decisions, end: int) -> Results:
+        noted = self._open.release(end)
+        return Results(
+            decisions.first_row,
+            noted.get("times"),
+            decisions.status,
+            decisions.score,
+            decisions.alarm,
+            decisions.threshold,
+            self._detectors,
+            decisions.scores,
+            decisions.alarms,
+            decisions.thresholds,
+            decisions.extras,
+            noted.get("labels"),
+            self._table.between(decisions.first_row, end) if self._options.table else None,
+            self._levels,
+        )
+
+    def _emit(self, results: Results | None, incidents: list[Incident], last: bool = False) -> None:
+        if self._hosts is not None:
+            incidents = self._hosts.fold(results, incidents, last)
+        if rules := self._manifest.rules:
+            incidents = [apply_rules(incident, rules, self._journal) for incident in incidents]
+        if results is not None or incidents:
+            self._deliver(results, incidents)

@@ -1,0 +1,102 @@
+"""A run's sinks: opened late, written in order, and blamed for their own failures."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+from oddflow._core.blame import blame, blaming
+from oddflow._core.contract.errors import OddflowError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.results import Incident, Results, Run
+from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.manifest import Manifest, StageSpec
+from oddflow._core.snapshots import Entries
+
+_LISTENER = "listener"
+
+
+class Sinks:
+    """`listeners` are the caller's own sinks: they hear everything, and their state is not saved."""
+
+    def __init__(
+        self, manifest: Manifest, specs: Sequence[StageSpec], listeners: Sequence[Sink], journal: Journal
+    ) -> None:
+        self.named: dict[str, Sink] = {}
+        for spec in specs:
+            self.named[spec.key] = spec.build(journal)
+            with blaming(spec.key):
+                self.named[spec.key].start(manifest.setup(spec))
+        self.every = self.named | {f"{_LISTENER} {at}": sink for at, sink in enumerate(listeners)}
+        self.is_open = False
+        self._closing = ExitStack()
+
+    def open(self, run: Run) -> None:
+        self.is_open = True
+        for key, sink in self.every.items():
+            with _writing(key):
+                sink.open(run)
+            self._closing.callback(_close, key, sink)
+
+    def write(self, results: Results | None, incidents: Sequence[Incident]) -> None:
+        for key, sink in self.every.items():
+            with _writing(key):
+                if results is not None:
+                    sink.write(results)
+                for incident in incidents:
+                    if sink.live or incident.state == "closed":
+                        sink.alert(incident)
+
+    def idle(self) -> None:
+        for key, sink in self._opened():
+            with _writing(key):
+                sink.idle()
+
+    def sync(self) -> None:
+        for key, sink in self._opened():
+            with _writing(key):
+                sink.sync()
+
+    def close(self) -> None:
+        self._closing.close()
+
+    def save(self) -> Entries:
+        """Its arrays are not copies, and hold only until a sink is next called."""
+        return {_entry_key(key, sink): snapshot(sink, copy=False) for key, sink in self.named.items()}
+
+    def load(self, entries: Entries) -> None:
+        """A sink that the checkpoint does not know starts afresh."""
+        for key, sink in self.named.items():
+            if (saved := entries.get(_entry_key(key, sink))) is not None:
+                restore(sink, *saved)
+
+    def _opened(self) -> list[tuple[str, Sink]]:
+        return list(self.every.items()) if self.is_open else []
+
+
+def _entry_key(key: str, sink: Sink) -> str:
+    return f"{key} {type(sink).__name__}"
+
+
+@contextmanager
+def _writing(key: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, BrokenPipeError) and key.startswith(_LISTENER):
+            raise  # The command's own standard output has been closed.
+        # Polars gives the system's message, but not its number.
+        for reason in map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+            if reason in str(error):
+                raise OddflowError(
+                    f"{key}: cannot write ({reason}). Free some space and start again."
+                ) from error
+        raise blame(key, error) from error
+
+
+def _close(key: str, sink: Sink) -> None:
+    with _writing(key):
+        sink.close()

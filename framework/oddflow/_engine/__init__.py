@@ -1,1 +1,0 @@
-"""The runner: it moves chunks through the stages of a manifest."""

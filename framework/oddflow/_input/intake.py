@@ -1,0 +1,118 @@
+"""Picks the source for a run's inputs, and reads them through it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from oddflow._core.blame import blame, blaming
+from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.contract.journal import Journal
+from oddflow._core.manifest import SOURCE, Manifest, StageSpec, wired_to
+from oddflow._core.manifest.loading import stage_spec
+from oddflow._core.parameters import keys_of
+from oddflow._input.inputs import Input, Request
+from oddflow._input.read_ahead import ReadAhead, in_large_chunks
+from oddflow._scale.workers import Workers
+
+_SURE = 0.5
+
+
+def with_source(manifest: Manifest, inputs: Sequence[Input]) -> Manifest:
+    """The manifest, wired to the source that it names or that recognises the inputs."""
+    source = manifest.source
+    if not inputs and (source is None or source.plugin.target.needs_input):
+        raise InputError("There is no input. Name a file, or - for standard input.")
+    if source is None:
+        names = [recognised(manifest, input) for input in inputs]
+        for input, name in zip(inputs, names, strict=True):
+            if name != names[0]:
+                raise InputError(
+                    f"{input.name}: it is for the source {name!r}, but {inputs[0].name} is for {names[0]!r}. "
+                    "Run them apart."
+                )
+        source = source_called(manifest, names[0])
+    elif inputs and not source.plugin.target.needs_input:
+        raise ManifestError(
+            f"{manifest.name}: source.use: {source.plugin.name!r} reads no input. Remove one of them."
+        )
+    return wired_to(manifest, source)
+
+
+def source_called(manifest: Manifest, name: str) -> StageSpec:
+    """That source, with the parameters of the manifest's `[source]`."""
+    return stage_spec(manifest, "source", SOURCE, SOURCE, {**manifest.document.get(SOURCE, {}), "use": name})
+
+
+def recognised(manifest: Manifest, input: Input) -> str:
+    """The name of the source that is surest of this input."""
+    if (
+        input.data is None
+        and input.url is None
+        and not (input.path and input.path.is_dir())
+        and not input.head
+    ):
+        raise InputError(f"{input.name}: it is empty.")
+    confidence, fitting = {}, []
+    keys = manifest.document.get(SOURCE, {}).keys() - {"use"}
+    for plugin in manifest.registry.plugins():
+        if (plugin.kind, plugin.status) == ("source", "ok"):
+            try:
+                confidence[plugin.name] = float(plugin.target.recognise(input))
+            except OddflowError:
+                raise
+            except Exception:  # A faulty source stops only the manifests that name it.
+                continue
+            if keys and keys <= keys_of(plugin.target):
+                fitting.append(plugin.name)
+    # Keys that only one source has say more than a guess from the content.
+    if len(fitting) == 1 and max(confidence.values()) < _SURE:
+        return fitting[0]
+    best = max(confidence, key=confidence.__getitem__, default=None)
+    if best is None or confidence[best] <= 0:
+        raise InputError(
+            f"{input.name}: no installed source recognises it. Name one under [source] with `use`; "
+            "`oddflow plugins` lists them."
+        )
+    return best
+
+
+class Intake:
+    """A manifest's source, and how it is asked to read."""
+
+    def __init__(self, manifest: Manifest, journal: Journal, time: str | None, label: str | None) -> None:
+        assert manifest.source is not None
+        key = manifest.nodes.key if manifest.nodes else None
+        self.request = Request(time, label, key, manifest.settings.bin, more=True)
+        self._journal = journal
+        self._ahead: ReadAhead | None = None
+        self._gathers = False
+        self.source = manifest.source.build(journal)
+        with blaming(SOURCE):
+            self.source.start(manifest.setup(manifest.source))
+
+    def use(self, workers: Workers, manifest: Manifest, inputs: Sequence[Input]) -> None:
+        """Have workers read the files of records, and make the chunks large if they run the nodes."""
+        self._gathers = manifest.nodes is not None
+        if self.source.gives == "records" and len(inputs) > 1:
+            self._ahead = ReadAhead(manifest, inputs, workers)
+        elif manifest.nodes is None:
+            self._journal.notice("The workers are idle: they take several files of records, or [nodes].")
+
+    def items(self, input: Input) -> Iterator[object]:
+        """What the source yields for one input."""
+        if self._ahead is not None and (read := self._ahead.take(input, self.source, self.request)):
+            return read.replay(self._journal)
+        return in_large_chunks(self._read(input)) if self._gathers and not input.live else self._read(input)
+
+    def _read(self, input: Input) -> Iterator[object]:
+        try:
+            yield from self.source.read(input, self.request)
+        except InputError:
+            raise
+        except Exception as error:
+            raise blame(SOURCE, error) from error
+
+    def flush(self) -> list[object]:
+        """The stream has ended: what the source has kept back."""
+        with blaming(SOURCE):
+            return list(self.source.flush())

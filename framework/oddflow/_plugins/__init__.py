@@ -1,1 +1,0 @@
-"""Finds plugins, and reads their parameters and descriptions."""

@@ -1,0 +1,1 @@
+"""Nodes, threads and Dask workers."""
