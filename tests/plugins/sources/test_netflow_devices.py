@@ -33,6 +33,8 @@ NUMBERS = {
     "protocol": "protocol",
     "in_interface": "inputint",
     "out_interface": "outputint",
+    "src_as": "srcas",
+    "dst_as": "dstas",
 }
 
 

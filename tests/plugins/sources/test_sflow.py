@@ -88,6 +88,21 @@ def test_discards_several_interfaces_and_the_device_itself_are_interface_0(expan
     assert frame.select("exporter", "in_interface").unique().rows() == [("2001:db8::9", 3)]
 
 
+def test_as_numbers_come_from_the_gateway_record():
+    def gateway(*path):
+        return opaque(1003, words(1) + packed("192.0.2.254") + words(64496, 4_200_000_001, 64498, *path))
+
+    header = sampled_header(ethernet(SYN))
+    far, own, cut = gateway(2, 2, 1, 64500, 2, 2, 64501, 64502, 0, 0), gateway(0, 0, 0), gateway(1, 2, 9, 1)
+    given = flow_sample(far, header), flow_sample(header, own), flow_sample(header, cut), flow_sample(header)
+    assert read(sflow(*given))[0].select("src_as", "dst_as").rows() == [
+        (4_200_000_001, 64502),
+        (4_200_000_001, 64496),
+        (4_200_000_001, None),
+        (None, None),
+    ]
+
+
 def test_what_is_skipped_or_lost_is_counted():
     header = sampled_header(ethernet(SYN))
     others = [

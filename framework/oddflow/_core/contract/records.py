@@ -27,6 +27,7 @@ class Records:
     | `flows` | `Float64` | Optional: how many flows the record stands for, if not one |
     | `exporter` | `String` | Optional |
     | `in_interface`, `out_interface` | `Int64` | Optional |
+    | `src_as`, `dst_as` | `Int64` | Optional: AS numbers. Routers give 0 for their own AS, or for no route |
     | `tcp_flags` | `Int32` | Optional: all that were seen, as FIN 1, SYN 2, RST 4, PSH 8, ACK 16, URG 32 |
     | `fragment` | `Boolean` | Optional: whether it is of IP fragments |
     | `label` | `Float64` | Optional; the runner removes it before any extractor |

@@ -95,6 +95,13 @@ def whole_numbers(cells: pl.Series, most: int) -> pl.Series:
     return _within(numbers, 0, most)
 
 
+def as_numbers(cells: pl.Series) -> pl.Series:
+    """64500, AS64500, or "64500: Example Ltd"."""
+    if cells.dtype == pl.String:
+        cells = cells.str.extract(r"(?i)^\s*(?:ASN? ?)?(\d+)(?:\.0+)?(?:$|[\s:])")
+    return whole_numbers(cells, 2**32 - 2).cast(pl.Int64)
+
+
 def ports(cells: pl.Series, protocols: pl.Series) -> pl.Series:
     numbers = whole_numbers(cells, 65535)
     if cells.dtype == pl.String and (icmp := protocols.is_in([1, 58]).fill_null(False)).any():

@@ -100,13 +100,16 @@ class Converter:
             column = cells.stated(piece.frame.get_column(self._roles[field][0]))
             numbers = cells.whole_numbers(column, 2**62).cast(pl.Int64)
             fields[field] = numbers if numbers.null_count() == column.null_count() else column.cast(pl.String)
+        for field in self._roles.keys() & {"src_as", "dst_as"}:
+            fields[field] = self._first(field, cells.as_numbers)
         if "label" in self._roles:
             fields["label"] = self._first("label", lambda column: self._labels(cells.stated(column)))
         used = {
             name
             for field, names in self._roles.items()
             for name in (names[:1] if field in ("time", "end") else names)
-            if field not in ("exporter", "duration", "tcp_flags") and (name != self._kept or field == "label")
+            if field not in ("exporter", "duration", "tcp_flags", "src_as", "dst_as")
+            and (name != self._kept or field == "label")
         }
         for column in piece.frame:
             if column.name not in (*used, *fields, "bin", "end", "label", "flows", "exporter", "tcp_flags"):

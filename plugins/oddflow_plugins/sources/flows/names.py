@@ -65,6 +65,9 @@ _ALIASES = {
     "ip4router ip6router",
     "in_interface": "ininterface inif ifacein iniface inputsnmp ingressinterface input in",
     "out_interface": "outinterface outif ifaceout outiface outputsnmp egressinterface output out",
+    "src_as": "srcas assrc sas srcasn sourceas sourceasn sourceasnumber bgpsourceasnumber srclocationasn",
+    "dst_as": "dstas asdst das dstasn destas destinationas destinationasn destinationasnumber "
+    "bgpdestinationasnumber destlocationasn",
     "label": "label",
     "tcp_flags": "tcpflags tcpcontrolbits tcptcpflags suricataevetcptcpflags netflowtcpcontrolbits flg flags "
     "history connstate flag state",

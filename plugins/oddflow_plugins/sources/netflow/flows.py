@@ -23,10 +23,19 @@ SCHEMA = pl.Schema(
         "out_interface": pl.Int64(),
         "tcp_flags": pl.Int32(),
         "fragment": pl.Boolean(),
+        "src_as": pl.Int64(),
+        "dst_as": pl.Int64(),
     }
 )
 _NUMBERS = ("src_port", "dst_port", "protocol", "in_interface", "out_interface")
-_PAIRS = (("src_ip", "dst_ip"), ("src_port", "dst_port"), ("in_interface", "out_interface"))
+_PAIRS = (
+    ("src_ip", "dst_ip"),
+    ("src_port", "dst_port"),
+    ("in_interface", "out_interface"),
+    ("src_as", "dst_as"),
+)
+NO_AS = 2**32 - 1
+"""Reserved (RFC 7300), and what some routers send for an AS that they do not know."""
 _TCP, _UDP, _IPV6_FRAGMENT = 6, 17, 44
 _MORE_FRAGMENTS = 0x20
 
@@ -52,6 +61,8 @@ def flow_frame(
         scaled("packets", Slot.PACKETS),
         scaled("bytes", Slot.BYTES),
         *(known(name, numbers[Slot[name.upper()]]) for name in _NUMBERS),
+        known("src_as", np.where(numbers[Slot.SRC_AS] < NO_AS, numbers[Slot.SRC_AS], -1)),
+        known("dst_as", np.where(numbers[Slot.DST_AS] < NO_AS, numbers[Slot.DST_AS], -1)),
         known("tcp_flags", _tcp_flags(numbers, Slot.TCP_FLAGS)),
         known("fragment", _fragments(numbers)),
     )[[*SCHEMA, *(name for name in given.columns if name not in SCHEMA)]]
@@ -59,12 +70,11 @@ def flow_frame(
     answered = ((numbers[Slot.REVERSE_PACKETS] > 0) | (numbers[Slot.REVERSE_BYTES] > 0)) & ~left_out
     if not answered.any():
         return frame.filter(pl.Series(~left_out)) if left_out.any() else frame
-    pairs = [*_PAIRS, *([("src_as", "dst_as")] if "src_as" in given.columns else [])]
     reverse = frame.with_columns(
         scaled("packets", Slot.REVERSE_PACKETS),
         scaled("bytes", Slot.REVERSE_BYTES),
         known("tcp_flags", _tcp_flags(numbers, Slot.REVERSE_TCP_FLAGS)),
-        *(pl.col(one).alias(other) for pair in pairs for one, other in (pair, pair[::-1])),
+        *(pl.col(name).alias(other) for pair in _PAIRS for name, other in (pair, pair[::-1])),
     )
     silent = answered & (numbers[Slot.PACKETS] <= 0) & (numbers[Slot.BYTES] <= 0)
     rows = np.arange(2 * frame.height).reshape(2, -1).T[np.column_stack([~left_out & ~silent, answered])]

@@ -31,6 +31,8 @@ class Slot(IntEnum):
     PROTOCOL = auto()
     IN_INTERFACE = auto()
     OUT_INTERFACE = auto()
+    SRC_AS = auto()
+    DST_AS = auto()
     TCP_FLAGS = auto()
     REVERSE_TCP_FLAGS = auto()
     FRAGMENT_OFFSET = auto()
@@ -110,6 +112,9 @@ _PLAIN = {
     Slot.PROTOCOL: (4, 193),
     Slot.IN_INTERFACE: (10, 252),
     Slot.OUT_INTERFACE: (14, 253),
+    # The origin's AS, or else the neighbour's.
+    Slot.SRC_AS: (16, 129),
+    Slot.DST_AS: (17, 128),
     Slot.TCP_FLAGS: (6,),
     Slot.REVERSE_TCP_FLAGS: (REVERSE + 6,),
     Slot.FRAGMENT_OFFSET: (88,),

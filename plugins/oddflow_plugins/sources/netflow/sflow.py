@@ -7,18 +7,20 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.sources.addresses import Bytes
+from oddflow_plugins.sources.netflow.flows import NO_AS
 from oddflow_plugins.sources.netflow.layouts import Integers
 from oddflow_plugins.sources.netflow.templates import LINK_TYPE, VARIABLE
 from oddflow_plugins.sources.pcap.framing import word
 from oddflow_plugins.sources.pcap.links import ETHERNET_LINK, MPLS_LINK, PPP_LINK, RAW_LINK
 
 _FLOW_SAMPLE, _EXPANDED_FLOW_SAMPLE = 1, 3
-_HEADER, _IPV4_DATA, _IPV6_DATA = 1, 3, 4
-_INTERFACES_RATE_DIRECTION = "flows 10:4 14:4 34:4 61:4"
+_HEADER, _IPV4_DATA, _IPV6_DATA, _GATEWAY = 1, 3, 4, 1003
+_COMMON = "flows 10:4 14:4 34:4 61:4 16:4 17:4"
+"""The interfaces, the rate, the direction and the AS numbers."""
 _TEMPLATES = {
-    _HEADER: f"{_INTERFACES_RATE_DIRECTION} {LINK_TYPE}:4 312:4 315:{VARIABLE}",
-    _IPV4_DATA: f"{_INTERFACES_RATE_DIRECTION} 224:4 4:4 8:4 12:4 7:4 11:4 6:4",
-    _IPV6_DATA: f"{_INTERFACES_RATE_DIRECTION} 224:4 4:4 27:16 28:16 7:4 11:4 6:4",
+    _HEADER: f"{_COMMON} {LINK_TYPE}:4 312:4 315:{VARIABLE}",
+    _IPV4_DATA: f"{_COMMON} 224:4 4:4 8:4 12:4 7:4 11:4 6:4",
+    _IPV6_DATA: f"{_COMMON} 224:4 4:4 27:16 28:16 7:4 11:4 6:4",
 }
 _UNUSABLE, _DROPPING = 0, 2
 """Places in a tally, beside those of the kinds of record."""
@@ -69,7 +71,8 @@ def _rewrite(data: Bytes, wanted: int, out: Bytes, tally: Integers) -> int:
             came, left = _interface(data, at + 24), _interface(data, at + 32)
         tally[_DROPPING] += _word(data, rate_at + 8) > 0
         direction = _NEITHER if not source else _INGRESS if source == came else _EGRESS + (source != left)
-        for value in (came, left, _word(data, rate_at), direction):
+        src_as, dst_as = _as_numbers(data, records, end)
+        for value in (came, left, _word(data, rate_at), direction, src_as, dst_as):
             size = _put(out, size, value)
         length = 28 if kind == _IPV4_DATA else 52
         if kind == _HEADER:
@@ -100,6 +103,29 @@ def _best_record(data: Bytes, at: int, end: int) -> tuple[int, int]:
             best, place = kind, at
         at += _padded(length)
     return best, place
+
+
+@oddflow.compiled
+def _as_numbers(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """From a sample's `extended_gateway`. The destination is the last of the path, or the router's own AS."""
+    while at + 12 <= end and _word(data, at) != _GATEWAY:
+        at += 8 + _padded(_word(data, at + 4))
+    if at + 12 > end:
+        return NO_AS, NO_AS
+    end, next_hop = min(end, at + 8 + _word(data, at + 4)), _word(data, at + 8)
+    at += 12 + (4 if next_hop == 1 else 16 if next_hop == 2 else 0)
+    if at + 16 > end:
+        return NO_AS, NO_AS
+    src_as, dst_as, segments = _word(data, at + 4), _word(data, at), _word(data, at + 12)
+    at += 16
+    for _ in range(segments):
+        if at + 8 > end or at + 8 + 4 * _word(data, at + 4) > end:
+            return src_as, NO_AS
+        hops = _word(data, at + 4)
+        at += 8 + 4 * hops
+        if hops:
+            dst_as = _word(data, at - 4)
+    return src_as, dst_as
 
 
 @oddflow.compiled

@@ -38,7 +38,7 @@ def fields_of(template: str) -> list[tuple[int, int]]:
     return [(int(element), int(width)) for element, _, width in pairs]
 
 
-V5_TEMPLATE = "flows 8:4 12:4 15:4 10:2 14:2 2:4 1:4 22:4 21:4 7:2 11:2 0:1 6:1 4:1 0:9"
+V5_TEMPLATE = "flows 8:4 12:4 15:4 10:2 14:2 2:4 1:4 22:4 21:4 7:2 11:2 0:1 6:1 4:1 0:1 16:2 17:2 0:4"
 
 
 def parse_templates(version: int, set_number: int, body: bytes) -> list[tuple[int, str | None]]:

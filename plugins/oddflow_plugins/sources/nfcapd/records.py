@@ -21,6 +21,8 @@ _NUMBERS = {
     Slot.PROTOCOL: "pr",
     Slot.IN_INTERFACE: "in",
     Slot.OUT_INTERFACE: "out",
+    Slot.SRC_AS: "sas",
+    Slot.DST_AS: "das",
     Slot.PACKETS: "pkt",
     Slot.BYTES: "byt",
     Slot.REVERSE_PACKETS: "opkt",
@@ -51,8 +53,6 @@ class Converter:
             dst_ip="da",
             exporter=pl.col("ra").replace("0.0.0.0", ident),
             flows=pl.col("fl").cast(pl.Float64).clip(1),
-            src_as="sas",
-            dst_as="das",
             tos="tos",
         )
         names = given["exporter"].unique()
