@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from oddflow._cli.describe import describe, describe_field
-from oddflow._core.contract.kinds import KINDS
+from oddflow._core.contract.kinds import KINDS, plural
 from oddflow._core.manifest import Nodes, Settings
 from oddflow._core.manifest.rules import Rule
 from oddflow._core.manifest.sources import SourceKeys
@@ -24,7 +24,7 @@ def reference():
     kinds = {kind: [one for one in built_in if one["kind"] == kind] for kind in (*KINDS, "preset")}
     presets = kinds.pop("preset")
     index = [
-        (f"{kind.title()}s", ", ".join(f"[{one['name']}](#{one['name']})" for one in plugins))
+        (plural(kind).title(), ", ".join(f"[{one['name']}](#{one['name']})" for one in plugins))
         for kind, plugins in kinds.items()
     ]
     parts = [OPENING, table(("Kind", "Plugins"), index)]
@@ -33,7 +33,7 @@ def reference():
     for place, cls in tables.items():
         parts += [f"## Keys {place}", parameters(map(describe_field, fields_of(cls)))]
     for kind, plugins in kinds.items():
-        parts.append(f"## {kind.title()}s")
+        parts.append(f"## {plural(kind).title()}")
         for one in plugins:
             facts = " ".join(f"{fact.capitalize()}: {value}." for fact, value in one["contract"].items())
             parts += [f"### {one['name']}", escaped(one["description"]), facts]

@@ -71,6 +71,30 @@ def test_disabling_one_side_settles_a_clash(third_party):
     assert manifest.extractors[0].plugin.distribution == "oddflow"
 
 
+def test_two_packages_cannot_both_declare_a_default(third_party, tmp_path):
+    manifest = {"detectors": {"good": {}}}
+    assert load_manifest(manifest).tracker.plugin.name == "series"
+    hook = "import oddflow\n@oddflow.hookimpl\ndef oddflow_defaults(): return {'tracker': 'alarm-runs'}"
+    (tmp_path / "third_party_defaults.py").write_text(hook)
+    (tmp_path / "third_party-1.2.dist-info/entry_points.txt").write_text(
+        ENTRY_POINTS + "theirs = third_party_defaults"
+    )
+    with pytest.raises(oddflow.ManifestError, match="oddflow and third-party declare different default"):
+        load_manifest(manifest)
+    assert load_manifest(manifest | {"disable": ["oddflow:defaults"]}).tracker.plugin.name == "alarm-runs"
+    with pytest.raises(oddflow.ManifestError, match="incidents: no installed package declares a default"):
+        load_manifest(manifest | {"disable": ["defaults", "theirs"]})
+
+
+def test_a_run_imports_only_the_sources_and_the_plugins_that_it_names():
+    script = (
+        "import sys, oddflow; oddflow.run([[1.0, 2.0]] * 3, {'detectors': {'ocnm': {}}}); "
+        "print(*{name.split('.')[2] for name in sys.modules if name.count('ins.detectors.')})"
+    )
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert output.stdout.split() == ["ocnm"]
+
+
 def test_every_built_in_loads_and_explains_itself():
     built_in = [plugin for plugin in Registry().plugins() if plugin.distribution == "oddflow"]
     assert [plugin.name for plugin in built_in if plugin.status != "ok"] == []

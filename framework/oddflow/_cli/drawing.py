@@ -55,7 +55,7 @@ def _vertices(manifest: Manifest) -> Iterator[tuple[str, str, list[str]]]:
     for spec in manifest.fusers:
         yield spec.key, _title(spec), [voters[name] for name in spec.inputs]
     last = [voters[name] for name in manifest.deciding]
-    for stage in filter(None, (manifest.fuser, manifest.node_fuser, manifest.tracker)):
+    for stage in filter(None, (manifest.fuser, manifest.node_fuser, *manifest.slots.values())):
         yield stage.key, _title(stage), last
         last = [stage.key]
     for spec in manifest.sinks:

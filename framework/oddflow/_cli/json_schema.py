@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import typing
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal
@@ -14,9 +15,8 @@ from typing import Any, Literal
 import attrs
 
 from oddflow._cli.describe import describe
-from oddflow._core.contract.kinds import KINDS
+from oddflow._core.contract.kinds import KINDS, SLOTS
 from oddflow._core.manifest import Nodes, Settings
-from oddflow._core.manifest.documents import DEFAULT_FUSER, DEFAULT_TRACKER
 from oddflow._core.manifest.rules import Rule
 from oddflow._core.manifest.sources import SourceKeys
 from oddflow._core.parameters import (
@@ -67,16 +67,16 @@ def manifest_schema(registry: Registry) -> Schema:
         with_use = {"type": "object", "required": ["use"], "anyOf": choices}
         definitions[kind] = {"anyOf": [with_use, _SWITCHED_OFF]} if kind == "sink" else with_use
 
-    def table(kind: str, defaults: list[str]) -> Schema:
+    def table(kind: str, defaults: Sequence[str]) -> Schema:
         """A stage that names its plugin with `use`, or else is one of `defaults`."""
         implied = [_reference(kind, name) for name in defaults if name in names[kind]]
         return {"anyOf": [*implied, {"$ref": f"#/definitions/{kind}"}, _REMOVED]}
 
     schema, nodes = _object(Settings), _object(Nodes)
-    nodes["properties"]["fuser"] = fuser = table("fuser", [DEFAULT_FUSER])
+    nodes["properties"]["fuser"] = fuser = table("fuser", registry.defaults("fuser"))
     schema["properties"] |= {"source": table("source", names["source"]), "fuser": fuser, "nodes": nodes}
     schema["properties"]["extends"] = _EXTENDS
-    schema["properties"]["incidents"] = table("tracker", [DEFAULT_TRACKER])
+    schema["properties"] |= {key: table(kind, registry.defaults(kind)) for key, kind in SLOTS.items()}
     schema["properties"]["rules"] = {"type": "object", "additionalProperties": _object(Rule)}
     for kind in ("extractor", "detector", "sink"):
         schema["properties"][f"{kind}s"] = {

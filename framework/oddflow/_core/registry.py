@@ -7,7 +7,7 @@ import importlib.util
 import os
 import sys
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import pluggy
 from oddflow._core.contract import hooks as hook_specs
 from oddflow._core.contract.component import API_VERSION, Component
 from oddflow._core.contract.errors import ManifestError, suggest
-from oddflow._core.contract.kinds import KINDS
+from oddflow._core.contract.kinds import KINDS, plural
 
 GROUP = "oddflow"
 
@@ -54,18 +54,37 @@ class Registry:
         self._disabled = {word.strip() for word in words} - {""}
         self._unloaded = installed_entry_points()
         self._loaded: list[Plugin] = []
+        self._defaults: dict[str, dict[tuple[str, ...], str]] = {}
+        """By kind: each set of names that has been declared, with the distribution that did."""
         self._manager = pluggy.PluginManager(GROUP)
         self._manager.add_hookspecs(hook_specs)
 
-    def plugins(self, name: str | None = None) -> list[Plugin]:
-        """All plugins and presets, or those with one name."""
-        # A module can register any name, so every module is loaded.
-        wanted = [entry for entry in self._unloaded if name in (None, entry.name) or not entry.object_name]
-        self._unloaded = [entry for entry in self._unloaded if entry not in wanted]
-        for entry in wanted:
-            self._loaded.extend(self._load(entry))
-        found = [plugin for plugin in self._loaded if name in (None, plugin.name)]
+    def plugins(self, name: str | None = None, kind: str | None = None) -> list[Plugin]:
+        """All plugins and presets, or those with one name, or those of one kind."""
+        self._load_where(lambda entry: name in (None, entry.name) and _may_be(entry, kind))
+        found = [
+            plugin for plugin in self._loaded if name in (None, plugin.name) and kind in (None, plugin.kind)
+        ]
         return sorted((_unless_clashing(plugin, found) for plugin in found), key=lambda plugin: plugin.name)
+
+    def usable(self, kind: str) -> list[Plugin]:
+        return [plugin for plugin in self.plugins(kind=kind) if plugin.status == "ok"]
+
+    def defaults(self, kind: str) -> tuple[str, ...]:
+        """The names that the hook `oddflow_defaults` gives for this kind."""
+        self._load_where(lambda entry: False)
+        declared = self._defaults.get(kind, {(): ""})
+        if len(declared) > 1:
+            raise ManifestError(
+                f"{' and '.join(sorted(declared.values()))} declare different default {plural(kind)}. "
+                "Uninstall one, or name it in `disable`."
+            )
+        return next(iter(declared))
+
+    def default(self, kind: str) -> str:
+        if not (names := self.defaults(kind)):
+            raise ManifestError(f"no installed package declares a default {kind}. Name one with `use`.")
+        return names[0]
 
     def find(self, kind: str, name: str) -> Plugin:
         """The working plugin of this kind and name, or a `ManifestError` that says why there is none."""
@@ -78,11 +97,18 @@ class Registry:
             plugin = min(candidates, key=lambda plugin: plugin.status)
             raise ManifestError(f"the plugin {name!r} is {plugin.status}: {plugin.reason}")
         if kind != "preset" and (others := [plugin.kind for plugin in named if plugin.kind != "preset"]):
-            raise ManifestError(f"{name!r} is among the {others[0]}s, not the {kind}s.")
-        hint = suggest(name, {plugin.name for plugin in self.plugins() if plugin.kind == kind})
+            raise ManifestError(f"{name!r} is among the {plural(others[0])}, not the {plural(kind)}.")
+        hint = suggest(name, {plugin.name for plugin in self.plugins(kind=kind)})
         raise ManifestError(
             f"no {kind} named {name!r} is installed; {hint} If it is another package's, install that."
         )
+
+    def _load_where(self, wanted: Callable[[Any], bool]) -> None:
+        # A module can register any name, so every module is loaded.
+        entries = [entry for entry in self._unloaded if not entry.object_name or wanted(entry)]
+        self._unloaded = [entry for entry in self._unloaded if entry not in entries]
+        for entry in entries:
+            self._loaded.extend(self._load(entry))
 
     def _load(self, entry: Any) -> Iterator[Plugin]:
         distribution = entry.distro.name.replace("_", "-") if entry.distro else ""
@@ -93,7 +119,8 @@ class Registry:
             return
         try:
             loaded = entry.load()
-            offers = [_as_offer(entry.name, loaded)] if isinstance(loaded, type) else self._offers(loaded)
+            is_class = isinstance(loaded, type)
+            offers = [_as_offer(entry, loaded)] if is_class else self._offers(loaded, distribution)
         except (Exception, SystemExit) as error:
             reason = f"it failed to load ({_describe(error)}). Repair or uninstall {distribution}."
             yield attrs.evolve(origin, status="broken", reason=reason)
@@ -102,7 +129,7 @@ class Registry:
             plugin = attrs.evolve(origin, name=name, kind=kind, target=target)
             yield _disabled(plugin) if self._is_disabled(plugin) else checked(plugin)
 
-    def _offers(self, provider: Any) -> list[tuple[str, str, Any]]:
+    def _offers(self, provider: Any, distribution: str) -> list[tuple[str, str, Any]]:
         if self._manager.is_registered(provider):
             return []
         self._manager.register(provider, str(id(provider)))
@@ -111,13 +138,17 @@ class Registry:
             offers = [
                 (kind, offered, target)
                 for kind in (*KINDS, "preset")
-                for answer in getattr(self._manager.hook, f"oddflow_{kind}s")()
+                for answer in getattr(self._manager.hook, f"oddflow_{plural(kind)}")()
                 for offered, target in answer.items()
             ]
+            defaults = [pair for answer in self._manager.hook.oddflow_defaults() for pair in answer.items()]
         finally:
             # One provider at a time, so that a fault is put down to the one that has it.
             self._manager.unregister(provider)
-        if not offers:
+        for kind, names in defaults:
+            declared = (names,) if isinstance(names, str) else tuple(names)
+            self._defaults.setdefault(kind, {})[declared] = distribution
+        if not (offers or defaults):
             raise TypeError("the entry point names neither a plugin class nor a module with oddflow's hooks")
         return offers
 
@@ -183,11 +214,19 @@ def load_local(path: Path, class_name: str) -> type[Component]:
     return members[class_name]
 
 
-def _as_offer(name: str, target: type) -> tuple[str, str, Any]:
+def _may_be(entry: Any, kind: str | None) -> bool:
+    """False only if the entry point says, in brackets, that it is of another kind."""
+    declared = KINDS.keys() & (entry.extras or ())
+    return kind is None or not declared or kind in declared
+
+
+def _as_offer(entry: Any, target: type) -> tuple[str, str, Any]:
     """What its kind's hook would say of a class that an entry point names."""
     if (kind := kind_of(target)) == "unknown":
         raise TypeError(f"{target.__name__} subclasses none of oddflow's {', '.join(map(str.title, KINDS))}")
-    return kind, name, target
+    if not _may_be(entry, kind):
+        raise TypeError(f"{target.__name__} is among the {plural(kind)}, but its entry point says otherwise")
+    return kind, entry.name, target
 
 
 def _unless_clashing(plugin: Plugin, others: list[Plugin]) -> Plugin:

@@ -54,16 +54,15 @@ def recognised(manifest: Manifest, input: Input) -> str:
         raise InputError(f"{input.name}: it is empty.")
     confidence, fitting = {}, []
     keys = manifest.document.get(SOURCE, {}).keys() - {"use"}
-    for plugin in manifest.registry.plugins():
-        if (plugin.kind, plugin.status) == ("source", "ok"):
-            try:
-                confidence[plugin.name] = float(plugin.target.recognise(input))
-            except OddflowError:
-                raise
-            except Exception:  # A faulty source stops only the manifests that name it.
-                continue
-            if keys and keys <= keys_of(plugin.target):
-                fitting.append(plugin.name)
+    for plugin in manifest.registry.usable("source"):
+        try:
+            confidence[plugin.name] = float(plugin.target.recognise(input))
+        except OddflowError:
+            raise
+        except Exception:  # A faulty source stops only the manifests that name it.
+            continue
+        if keys and keys <= keys_of(plugin.target):
+            fitting.append(plugin.name)
     # Keys that only one source has say more than a guess from the content.
     if len(fitting) == 1 and max(confidence.values()) < _SURE:
         return fitting[0]

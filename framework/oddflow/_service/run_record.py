@@ -20,6 +20,7 @@ from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.manifest.documents import Document, stage_tables
 from oddflow._core.manifest.resolved import nameable, resolved_document
 from oddflow._core.manifest.toml_text import fits_toml
+from oddflow._core.registry import kind_of
 from oddflow._input.inputs import Input
 
 _HEADER = "# The resolved manifest of the run in this folder. The next run replaces it unless you edit it.\n"
@@ -72,7 +73,7 @@ def _written(manifest: Manifest, obstacles: list[str]) -> Document:
     for key, table in stage_tables(document):
         if isinstance(cls := table.get("use"), type):
             installed = (
-                one.name for one in manifest.registry.plugins() if (one.target, one.status) == (cls, "ok")
+                plugin.name for plugin in manifest.registry.usable(kind_of(cls)) if plugin.target is cls
             )
             if (use := next(installed, None) or nameable(cls)) is None:
                 obstacles.append(f"{key} is a class that a manifest cannot name")

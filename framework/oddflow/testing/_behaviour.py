@@ -15,7 +15,6 @@ from oddflow._core.contract.data import Chunk, Floats, Images
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.kinds import Detector, Source
 from oddflow._core.contract.records import Records
-from oddflow._core.manifest.loading import DEFAULT_SINKS
 from oddflow._input.inputs import Input, Request
 from oddflow.testing import _forms, _traffic
 from oddflow.testing._outcome import Failure
@@ -77,7 +76,7 @@ def in_the_runner(rig: Rig, start: int, stop: int, **options: Any) -> None:
     if subject.kind in ("fuser", "tracker"):
         manifest["fuser" if subject.kind == "fuser" else "incidents"] = dict(subject.table)
     if subject.kind == "sink":
-        manifest["sinks"] = {name: {"enabled": False} for name in DEFAULT_SINKS}
+        manifest["sinks"] = {name: {"enabled": False} for name in subject.manifest.registry.defaults("sink")}
         manifest["sinks"][subject.name] = dict(subject.table)
 
     def quiet(record: logging.LogRecord) -> bool:

@@ -117,8 +117,8 @@ def _upstream(subject: Subject, manifest: Manifest) -> tuple[Subject, ...]:
     if not needs:
         return ()
     givers = []
-    for plugin in manifest.registry.plugins():
-        if (plugin.kind, plugin.status) == ("extractor", "ok") and plugin.target.takes == "rows":
+    for plugin in manifest.registry.usable("extractor"):
+        if plugin.target.takes == "rows":
             try:
                 giver = _configured(plugin.name, plugin.target, {}, manifest, subject.folder)
             except OddflowError:

@@ -45,7 +45,9 @@ class TrackerSession(Session):
         name = _forms.DETECTOR
         detector = stage_spec(self.manifest, "detector", f"detectors.{name}", name, {"use": _Strangest})
         tracker = Observed(**attrs.asdict(subject.spec, recurse=False))
-        self.manifest = attrs.evolve(self.manifest, detectors=(detector,), tracker=tracker)
+        self.manifest = attrs.evolve(
+            self.manifest, detectors=(detector,), slots={**self.manifest.slots, "incidents": tracker}
+        )
         self.closed: list[Incident] = []
         self._begin()
 

@@ -1,10 +1,11 @@
 """The hooks. They only register components, by name; data never moves through a hook.
 
 An entry point in the group `oddflow` names either a module that implements hooks, or one class, which is
-then registered under the entry point's name.
+then registered under the entry point's name. With its kind after it, as in `package:Class [detector]`, a
+class is not imported by a search among the other kinds.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pluggy
@@ -48,3 +49,8 @@ def oddflow_sinks() -> Mapping[str, type[Sink]] | None:
 @hookspec
 def oddflow_presets() -> Mapping[str, Path] | None:
     """Manifest files, by name. A file's first comment line describes it."""
+
+
+@hookspec
+def oddflow_defaults() -> Mapping[str, str | Sequence[str]] | None:
+    """By kind: the name of the plugin that a manifest gets where it names none. For `sink`, several names."""

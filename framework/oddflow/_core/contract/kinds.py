@@ -230,6 +230,14 @@ KINDS: dict[str, type[Component]] = {
     "sink": Sink,
 }
 
+SLOTS = {"incidents": "tracker"}
+"""The tables of which a manifest has exactly one, in running order, each with the kind that fills it. Where
+the manifest names no plugin, the kind's default does."""
+
+
+def plural(kind: str) -> str:
+    return f"{kind[:-1]}ies" if kind.endswith("y") else f"{kind}s"
+
 
 def defines_fit(component: Component) -> bool:
     return getattr(type(component), "fit", None) not in (None, Extractor.fit, Detector.fit, Fuser.fit)

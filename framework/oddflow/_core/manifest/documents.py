@@ -9,6 +9,7 @@ from typing import Any
 
 from oddflow._core.contract.component import Component
 from oddflow._core.contract.errors import ManifestError, suggest
+from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.manifest.toml_text import DEEPEST, read_toml
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import Registry
@@ -16,9 +17,8 @@ from oddflow._core.registry import Registry
 Document = dict[str, Any]
 
 EXTENDS = "extends"
-DEFAULT_FUSER = "n-of-c"
-DEFAULT_TRACKER = "series"
-_SINGLE = ("source", "fuser", "nodes", "incidents")
+_SINGLE = ("source", "fuser", *SLOTS)
+"""The tables that each set up one plugin."""
 _NAMED = ("sources", "extractors", "detectors", "fusers", "sinks", "rules")
 
 
@@ -33,11 +33,11 @@ def manifest_path(name: str, folder: Path = Path()) -> Path:
 
 def preset_path(name: str) -> Path:
     registry = Registry()
-    if any(plugin.kind == "preset" for plugin in registry.plugins(name)):
+    if registry.plugins(name, "preset"):
         return Path(registry.find("preset", name).target)
     if name.endswith(".toml") or os.sep in name:
         raise ManifestError(f"{name}: no such manifest file. Check the path.")
-    known = [plugin.name for plugin in registry.plugins() if plugin.kind == "preset"]
+    known = [plugin.name for plugin in registry.plugins(kind="preset")]
     raise ManifestError(f"{name}: no such manifest file or preset; {suggest(name, known)}")
 
 
@@ -98,7 +98,7 @@ def override(document: Document, key: str, value: Any) -> None:
 
 def drop_removed(document: Document) -> Document:
     """A table that is set to `false` is taken out, and a voter also from the stages that hear it."""
-    for key in _SINGLE:
+    for key in (*_SINGLE, "nodes"):
         if document.get(key) is False:
             del document[key]
     sections = {key: document[key] for key in _NAMED if isinstance(document.get(key), dict)}
@@ -109,18 +109,15 @@ def drop_removed(document: Document) -> Document:
             else:
                 del section[name]
             if key in ("detectors", "fusers"):
-                for table in (
-                    document.get("fuser"),
-                    document.get("incidents"),
-                    *sections.get("fusers", {}).values(),
-                ):
+                hearing = [document.get(single) for single in ("fuser", *SLOTS)]
+                for table in (*hearing, *sections.get("fusers", {}).values()):
                     _drop_voter(table, name)
     return document
 
 
 def stage_tables(document: Document) -> Iterator[tuple[str, Document]]:
     """Each table that may set up a plugin, with its key."""
-    yield from ((key, document[key]) for key in ("source", "fuser", "incidents") if key in document)
+    yield from ((key, document[key]) for key in _SINGLE if key in document)
     if "fuser" in document.get("nodes", {}):
         yield "nodes.fuser", document["nodes"]["fuser"]
     for section in _NAMED:
@@ -138,17 +135,20 @@ def _lay_over(base: Document, changes: Document, prefix: str) -> list[str]:
     kept = [f"{prefix}{name}" for name in base if name not in changes]
     for name, value in changes.items():
         old = base.get(name)
-        if isinstance(old, dict) and isinstance(value, dict) and not _other_plugin(old, value, name):
+        if isinstance(old, dict) and isinstance(value, dict) and not is_other_plugin(old, value, name):
             kept += _lay_over(old, value, f"{prefix}{name}.")
         else:
             base[name] = value
     return kept
 
 
-def _other_plugin(old: Document, new: Document, name: str) -> bool:
-    """Where `[source]` names no plugin, its keys are for whichever comes."""
-    implied = {"source": new.get("use"), "fuser": DEFAULT_FUSER, "incidents": DEFAULT_TRACKER}.get(name, name)
-    return "use" in new and new["use"] != old.get("use", implied)
+def is_other_plugin(old: Document, new: Document, name: str) -> bool:
+    """Of two tables with this name. Where `[source]` names no plugin, its keys are for whichever comes."""
+    if "use" not in new or ("use" not in old and name == "source"):
+        return False
+    if "use" not in old and name in _SINGLE:
+        return new["use"] not in Registry().defaults(SLOTS.get(name, name))
+    return bool(new["use"] != old.get("use", name))
 
 
 def _drop_voter(table: Any, name: str) -> None:

@@ -12,15 +12,14 @@ from typing import Any
 import attrs
 
 from oddflow._core.contract.errors import ManifestError, suggest
-from oddflow._core.contract.kinds import Detector
+from oddflow._core.contract.kinds import SLOTS, Detector
 from oddflow._core.contract.secrets import hide_secrets_in
 from oddflow._core.manifest.documents import (
-    DEFAULT_FUSER,
-    DEFAULT_TRACKER,
     EXTENDS,
     copied,
     drop_removed,
     extended,
+    is_other_plugin,
     manifest_path,
     override,
     preset_path,
@@ -38,7 +37,6 @@ from oddflow._core.registry import Plugin, Registry, checked, kind_of, load_loca
 ManifestLike = str | os.PathLike[str] | Mapping[str, Any] | type[Detector] | Detector
 
 DEFAULT_PRESET = "default"
-DEFAULT_SINKS = ("scores", "alerts", "report")
 TABLES = (
     "source",
     "sources",
@@ -46,7 +44,7 @@ TABLES = (
     "detectors",
     "fusers",
     "fuser",
-    "incidents",
+    *SLOTS,
     "sinks",
     "nodes",
     "rules",
@@ -76,9 +74,12 @@ def parse_manifest(
     try:
         document, inherited = extended(copied(document), folders.manifest)
         before = set(table_at(drop_removed(document).get("detectors", {}), "detectors"))
-        tracker = table_at(document.get("incidents", {}), "incidents").get("use", DEFAULT_TRACKER)
-        if (overrides or {}).get("incidents.use", tracker) != tracker:
-            document.pop("incidents", None)  # Its keys are the other tracker's.
+        for slot in SLOTS:
+            use = (overrides or {}).get(f"{slot}.use")
+            if use is not None and is_other_plugin(
+                table_at(document.get(slot, {}), slot), {"use": use}, slot
+            ):
+                document.pop(slot, None)  # Its keys are the other plugin's.
         for key, value in (overrides or {}).items():
             override(document, key, value)
         by_key = dict.fromkeys(overrides or (), Path.cwd())
@@ -101,7 +102,7 @@ def default_sinks(manifest: Manifest) -> list[StageSpec]:
     named = {*manifest.document.get("sinks", {}), *(sink.plugin.name for sink in manifest.sinks)}
     return [
         StageSpec(f"sinks.{name}", name, manifest.registry.find("sink", name), {})
-        for name in DEFAULT_SINKS
+        for name in manifest.registry.defaults("sink")
         if name not in named
         and all(plugin.status != "disabled" for plugin in manifest.registry.plugins(name))
     ]
@@ -192,12 +193,18 @@ class _Parser:
             extractors=self._section("extractor"),
             detectors=self._section("detector"),
             fusers=self._section("fuser"),
-            fuser=self._fuser("fuser", document["fuser"]) if "fuser" in document else None,
-            tracker=self._tracker() if document.get("detectors") or "incidents" in document else None,
+            fuser=self._defaulted("fuser", "fuser", document["fuser"]) if "fuser" in document else None,
+            slots={
+                key: self._defaulted(kind, key, document.get(key, {}))
+                for key, kind in SLOTS.items()
+                if document.get("detectors") or key in document
+            },
             sinks=self._section("sink"),
             rules=self._rules(),
             nodes=nodes,
-            node_fuser=self._fuser("nodes.fuser", document["nodes"].get("fuser", {})) if nodes else None,
+            node_fuser=self._defaulted("fuser", "nodes.fuser", document["nodes"].get("fuser", {}))
+            if nodes
+            else None,
         )
         if manifest.source is None:
             self._check_source_keys(source)
@@ -210,18 +217,23 @@ class _Parser:
             enabled = table_at(table, key).get("enabled", True) if kind == "sink" else True
             if not isinstance(enabled, bool):
                 raise ManifestError(f"{key}.enabled: expected true or false, not {enabled!r}.")
-            if kind == "fuser" and all(one.kind != kind for one in self._registry.plugins(name)):
-                table = {"use": DEFAULT_FUSER} | table
+            if kind == "fuser" and not self._registry.plugins(name, kind):
+                table = self._with_use(kind, key, table)
             if enabled:
                 specs.append(self._stages.read(kind, key, name, table))
         return tuple(specs)
 
-    def _fuser(self, key: str, table: Any) -> StageSpec:
-        return self._stages.read("fuser", key, key, {"use": DEFAULT_FUSER} | table_at(table, key))
+    def _defaulted(self, kind: str, key: str, table: Any) -> StageSpec:
+        return self._stages.read(kind, key, key, self._with_use(kind, key, table))
 
-    def _tracker(self) -> StageSpec:
-        table = {"use": DEFAULT_TRACKER} | table_at(self._document.get("incidents", {}), "incidents")
-        return self._stages.read("tracker", "incidents", "incidents", table)
+    def _with_use(self, kind: str, key: str, table: Any) -> dict[str, Any]:
+        """A table that names no plugin is for its kind's default."""
+        if "use" in table_at(table, key):
+            return table
+        try:
+            return {"use": self._registry.default(kind)} | table
+        except ManifestError as error:
+            raise ManifestError(f"{key}: {error}") from error
 
     def _rules(self) -> dict[str, Rule]:
         rules = {}
@@ -252,8 +264,7 @@ class _Parser:
         """With no `use` the input picks the source, so for now it is enough that some source fits."""
         if not table:
             return
-        sources = [one for one in self._registry.plugins() if (one.kind, one.status) == ("source", "ok")]
-        keys = {one.name: keys_of(one.target) for one in sources}
+        keys = {plugin.name: keys_of(plugin.target) for plugin in self._registry.usable("source")}
         for key in table:
             if not any(key in known for known in keys.values()):
                 raise ManifestError(

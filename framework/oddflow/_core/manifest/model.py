@@ -124,8 +124,8 @@ class Manifest:
     node_fuser: StageSpec | None = None
     warnings: tuple[str, ...] = ()
     rules: Mapping[str, Rule] = attrs.Factory(dict)
-    tracker: StageSpec | None = None
-    """From `[incidents]`. None only if there are no detectors."""
+    slots: Mapping[str, StageSpec] = attrs.Factory(dict)
+    """A stage for each of `SLOTS`, by its table's name. Empty only if there are no detectors."""
     fusers: tuple[StageSpec, ...] = ()
     """From `[fusers.NAME]`. Each comes after its inputs."""
     sources: tuple[NamedSource, ...] = ()
@@ -134,7 +134,7 @@ class Manifest:
     """Those that take records. They make incidents of their own, and are not among the voting `detectors`."""
 
     def stages(self) -> Iterator[StageSpec]:
-        deciding = (*self.fusers, self.fuser, self.node_fuser, self.tracker)
+        deciding = (*self.fusers, self.fuser, self.node_fuser, *self.slots.values())
         every = (
             self.source,
             *self.extractors,
@@ -144,6 +144,10 @@ class Manifest:
             *self.sinks,
         )
         return (stage for stage in every if stage is not None)
+
+    @property
+    def tracker(self) -> StageSpec | None:
+        return self.slots.get("incidents")
 
     @property
     def deciding(self) -> tuple[str, ...]:

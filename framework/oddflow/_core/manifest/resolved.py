@@ -39,7 +39,7 @@ def resolved_document(manifest: Manifest) -> Document:
         "detectors": {spec.name: _stage(spec) for spec in (*manifest.detectors, *manifest.record_detectors)},
         "fusers": {spec.name: _stage(spec) for spec in manifest.fusers},
         "fuser": manifest.fuser and _stage(manifest.fuser),
-        "incidents": manifest.tracker and _stage(manifest.tracker),
+        **{key: _stage(spec) for key, spec in manifest.slots.items()},
         "rules": {name: _keys(Rule, attrs.asdict(rule)) for name, rule in manifest.rules.items()},
         "sinks": switched_off | {spec.name: _stage(spec) for spec in manifest.sinks},
     }
@@ -68,8 +68,7 @@ def source_table(manifest: Manifest) -> Document:
     table = manifest.document.get(SOURCE, {})
     if "use" in table and manifest.source is not None:
         return _movable(table, manifest.source)
-    plugins = manifest.registry.plugins() if table else ()
-    classes = [one.target for one in plugins if (one.kind, one.status) == (SOURCE, "ok")]
+    classes = [plugin.target for plugin in manifest.registry.usable("source")] if table else []
     secret = {field.alias for cls in classes for field in variable_keys(cls).values()}
     return {key: value for key, value in table.items() if key not in secret}
 

@@ -48,7 +48,8 @@ def checked_voting(manifest: Manifest) -> Manifest:
     if manifest.fuser is None:
         if len(deciding) > 1 or fusers:
             which = "the fusers" if fusers else f"{len(deciding)} detectors"
-            raise ManifestError(f'fuser: {which} need a [fuser]. Add one, with use = "n-of-c" and n = 1.')
+            usual = "".join(f', such as use = "{name}"' for name in manifest.registry.defaults("fuser"))
+            raise ManifestError(f"fuser: {which} need a [fuser]. Add one{usual}.")
         # With no fuser, the runner takes the first detector's word.
         ranked = sorted(manifest.detectors, key=lambda spec: spec.name not in deciding)
         return attrs.evolve(manifest, detectors=tuple(ranked))

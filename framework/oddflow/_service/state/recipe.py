@@ -61,8 +61,12 @@ def _entries(manifest: Manifest) -> Iterator[tuple[str, Any, Any]]:
     if manifest.nodes is not None:
         yield from _fields("nodes.", Nodes, attrs.asdict(manifest.nodes))
     for spec in stages:
-        yield f"{spec.key}.use", _file_name(spec.plugin.name), _NO_DEFAULT
-        yield f"{spec.key}.input", list(spec.inputs), _NO_DEFAULT
+        if spec.key in manifest.slots:  # A release without this slot knew no other plugin for it.
+            usual = next(iter(manifest.registry.defaults(spec.plugin.kind)), _NO_DEFAULT)
+            yield f"{spec.key}.use", _file_name(spec.plugin.name), usual
+        else:
+            yield f"{spec.key}.use", _file_name(spec.plugin.name), _NO_DEFAULT
+            yield f"{spec.key}.input", list(spec.inputs), _NO_DEFAULT
         yield from _fields(f"{spec.key}.", spec.plugin.target, spec.parameters)
 
 
