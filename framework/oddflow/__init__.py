@@ -16,6 +16,7 @@ from oddflow._core.contract.records import Bins, Records
 from oddflow._core.contract.results import Contributor, Evidence, Incident, Results, Run
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful
+from oddflow._core.manifest.rules import Rule
 from oddflow._evaluation.comparison import Evaluation, evaluate
 from oddflow._evaluation.measures import Measures
 from oddflow._input.inputs import Input, Request
@@ -43,6 +44,7 @@ __all__ = [
     "Request",
     "Result",
     "Results",
+    "Rule",
     "Run",
     "Scored",
     "Setup",

@@ -6,10 +6,8 @@ import attrs
 import pytest
 
 import oddflow
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import Contributor
 from oddflow._core.manifest import load_manifest
-from oddflow._core.rules import apply_rules
 from tests.services import alerts, manifest_in, table_lines, write
 
 
@@ -30,7 +28,7 @@ def attack(victim, *attackers, kind="flood"):
 
 def outcome(one, *rules):
     manifest = load_manifest({"rules": {f"r{at}": rule for at, rule in enumerate(rules)}})
-    ruled = apply_rules(one, manifest.rules, Journal())
+    ruled = oddflow.Rule.apply(manifest.rules, one)
     return "muted" if ruled.muted else ruled.severity
 
 

@@ -24,7 +24,7 @@ from oddflow._core.detection.view import DetectionView
 from oddflow._core.hosts.unscored import unscored
 from oddflow._core.incidents.stage import IncidentStage
 from oddflow._core.manifest import SOURCE, Manifest
-from oddflow._core.rules import apply_rules
+from oddflow._core.manifest.rules import Rule
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.driver import Consumer
 from oddflow._scale.nodes import NodeEnsembles
@@ -233,6 +233,11 @@ class Pipeline(Consumer):
         if self._hosts is not None:
             incidents = self._hosts.fold(results, incidents, last)
         if rules := self._manifest.rules:
-            incidents = [apply_rules(incident, rules, self._journal) for incident in incidents]
+            incidents = [Rule.apply(rules, incident) for incident in incidents]
+            if incidents and not isinstance(incidents[0].start, str):
+                for name in (name for name, rule in rules.items() if rule.has_window):
+                    self._journal.notice(
+                        f"rules.{name}: the input has no times, so its window never applies."
+                    )
         if results is not None or incidents:
             self._deliver(results, incidents)

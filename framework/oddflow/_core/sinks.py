@@ -42,6 +42,9 @@ class Sinks:
             self._closing.callback(_close, key, sink)
 
     def write(self, results: Results | None, incidents: Sequence[Incident]) -> None:
+        for key, sink in self.every.items() if incidents else ():
+            with _writing(key):
+                incidents = [sink.review(incident) for incident in incidents]
         for key, sink in self.every.items():
             with _writing(key):
                 if results is not None:
@@ -49,6 +52,13 @@ class Sinks:
                 for incident in incidents:
                     if sink.live or incident.state == "closed":
                         sink.alert(incident)
+
+    def revisions(self) -> list[Incident]:
+        revised: list[Incident] = []
+        for key, sink in self._opened():
+            with _writing(key):
+                revised += sink.revisions()
+        return revised
 
     def idle(self) -> None:
         for key, sink in self._opened():

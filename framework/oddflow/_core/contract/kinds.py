@@ -208,6 +208,17 @@ class Sink(Component):
     def write(self, results: Results) -> None:
         """Take the final results of the next rows."""
 
+    def review(self, incident: Incident) -> Incident:
+        """Amend an incident, as a mute does, before any sink is given it."""
+        return incident
+
+    def revisions(self) -> Iterable[Incident]:
+        """Under `oddflow watch`: open incidents that are to be reviewed and told again. Called often.
+
+        One that is given as `closed` is for the tracker to accept as the new normal.
+        """
+        return ()
+
     def alert(self, incident: Incident) -> None:
         """Take an incident. The results of its rows have been written, unless it is still open."""
 

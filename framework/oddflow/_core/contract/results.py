@@ -115,7 +115,9 @@ class Incident:
     importance: float = 0.0
     """Ranks incidents of one severity, by size as well as surprise. Higher comes first."""
     muted: bool = False
-    """A rule of the manifest keeps it from paging."""
+    """A rule of the manifest, a mute or a lesson keeps it from paging."""
+    acknowledged: bool = False
+    """An operator has said that it is being seen to."""
 
     def to_dict(self) -> dict[str, Any]:
         """The object that stands in `alerts.jsonl`."""

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import ipaddress
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime, time, timedelta
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo
@@ -12,17 +15,18 @@ from zoneinfo import ZoneInfo
 import attrs
 
 from oddflow._core.contract.component import param
-from oddflow._core.contract.results import Severity
+from oddflow._core.contract.results import Incident, Severity
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 _DAY = timedelta(days=1)
+_FALLS = ("fall", "outage", "silence")
 
 
 @attrs.frozen(slots=False)
 class Rule:
-    """Raises `ValueError` with a message that begins with the key at fault."""
+    """A `[rules.NAME]` table. Raises `ValueError` with a message that begins with the key at fault."""
 
     series: tuple[str, ...] = param((), "Series or nodes that it is about, by name or with * and ?.")
     hosts: tuple[str, ...] = param((), "Addresses or prefixes that it is about.")
@@ -55,6 +59,38 @@ class Rule:
             return [ipaddress.ip_network(text, strict=False) for text in self.hosts]
         except ValueError as error:
             raise ValueError(f"hosts: {error}. Write addresses, or prefixes such as 192.0.2.0/24.") from None
+
+    @staticmethod
+    def apply(rules: Mapping[str, Rule], incident: Incident) -> Incident:
+        """The incident with its severity and `muted` as the rules have them, and their names in its details.
+
+        Each of its main subjects is judged alone and the worst decides, so that a link under maintenance
+        cannot hide another that fails with it.
+        """
+        current = {name: rule for name, rule in rules.items() if _in_force(rule, incident)}
+        if not current:
+            return incident
+        targets, *others = _subject_groups(incident)
+        paging: list[Severity] = []
+        used: set[str] = set()
+        for target in targets:
+            severity, muted = incident.severity, False
+            for name, rule in current.items():
+                if any(all(_is_about(rule, value) for value in group) for group in ([target], *others)):
+                    mutes = _mutes(rule, incident, target)
+                    severity, muted = rule.severity or severity, muted or mutes
+                    if mutes or rule.severity:
+                        used.add(name)
+            if not muted:
+                paging.append(severity)
+        if not used:
+            return incident
+        return attrs.evolve(
+            incident,
+            severity=max(paging, key=Incident.SEVERITIES.index, default=incident.severity),
+            muted=incident.muted or not paging,
+            details={**incident.details, "rules": [name for name in rules if name in used]},
+        )
 
     def covers(self, first: datetime, last: datetime) -> bool:
         """Whether all of this period is in its window, by the clock on the wall in its zone."""
@@ -103,3 +139,46 @@ class Rule:
         except ValueError:
             raise ValueError(f'{key}: write "22:00" or "2026-03-01 22:00", not {text!r}.') from None
         return moment.astimezone(self._zone).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def _in_force(rule: Rule, incident: Incident) -> bool:
+    if rule.kinds and incident.kind not in rule.kinds:
+        return False
+    if not rule.has_window:
+        return True
+    if isinstance(incident.start, str) and isinstance(incident.end, str):
+        return rule.covers(datetime.fromisoformat(incident.start), datetime.fromisoformat(incident.end))
+    return False
+
+
+def _subject_groups(incident: Incident) -> list[list[str]]:
+    """Their values by field and role, such as the victims and the attackers. The main group comes first."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for subject in incident.subjects:
+        groups.setdefault((subject["field"], subject["role"]), []).append(subject["value"])
+    return list(groups.values()) or [[one.column for one in incident.contributors[:1]] or [""]]
+
+
+def _is_about(rule: Rule, value: str) -> bool:
+    if not (rule.series or rule.hosts):
+        return True
+    # Only * and ? are special: brackets are common in the names of interfaces.
+    if value and any(fnmatchcase(value, pattern.replace("[", "[[]")) for pattern in rule.series):
+        return True
+    # A subject is an address or a prefix, or a series that is named after one, as 192.0.2.7/bytes is.
+    for text in (value, value.rpartition("/")[0], value.partition("/")[0]) if rule.hosts else ():
+        with suppress(ValueError):
+            own = ipaddress.ip_network(text, strict=False)
+            return any(own[0] in network and own[-1] in network for network in rule.networks)
+    return False
+
+
+def _mutes(rule: Rule, incident: Incident, target: str) -> bool:
+    if rule.mutes_all:
+        return True
+    own = [one for one in incident.contributors if one.column == target]
+    change = next((one.observed - one.expected for one in own or incident.contributors), None)
+    if rule.min_size and change is not None and abs(change) < rule.min_size:
+        return True
+    falls = change < 0 if change else incident.kind in _FALLS
+    return rule.only == ("rises" if falls else "falls")
