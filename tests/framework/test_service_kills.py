@@ -17,7 +17,7 @@ _SMALL_FILES = "[sinks.scores]\nrotate_megabytes = 0.003\n[sinks.alerts]\nrotate
 _PRELOADED = [
     *("pytest", "polars", "numpy.ma", "entrypoints", "tomli_w", "rich.console", "rich.table", "http.server"),
     *("oddflow._cli.run", "oddflow_plugins.sinks.scores", "oddflow_plugins.sinks.alerts"),
-    *(f"oddflow_plugins.sources.table.{name}" for name in ("reading", "typed", "text_sheet")),
+    *(f"oddflow_plugins.sources.table.{name}" for name in ("reading", "text_sheet")),
     *("scipy.linalg", "oddflow._core.detection.threshold_kernels", "numba.np.arraymath", "numba.np.linalg"),
     *("numba.cpython.charseq", "numba.cpython.randomimpl", "numba.typed.typeddict", "numba.typed.typedlist"),
 ]

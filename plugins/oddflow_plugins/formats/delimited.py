@@ -12,8 +12,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from oddflow_plugins.formats.separators import SPACES, spaces_to_tabs
-from oddflow_plugins.formats.text import Block, count_byte
+from oddflow_plugins.formats.text import SPACES, Block, count_byte, spaces_to_tabs
 
 Types = Mapping[str, type[pl.DataType]]
 
@@ -165,7 +164,7 @@ class DelimitedReader:
             fault, cells, taken = "", text.split(delimiter), 1
             if self.quotes and '"' in text:
                 cells, taken = self._quoted(
-                    lines[one] for one in range(at, len(lines) if self.multiline else at + 1)
+                    lines[number] for number in range(at, len(lines) if self.multiline else at + 1)
                 )
                 if cells and cells[-1].endswith(_END) and self.multiline:
                     break

@@ -1,4 +1,4 @@
-"""For formats that cannot be read from front to back: a real file, and the faults of Parquet."""
+"""Help with files: a real one for formats that need to seek, the faults of Parquet, and reading ahead."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import re
 import shutil
 import tempfile
 import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import oddflow
 
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 _STANDARD_ERROR = 2
 _PANIC = re.compile(rb"\n?thread .[^\n]* panicked at .*", re.DOTALL)
 _diverting = threading.Lock()
+
+Batch = TypeVar("Batch")
 
 
 @contextlib.contextmanager
@@ -82,3 +86,15 @@ def _without_panic_text() -> Iterator[None]:
             held.seek(0)
             if said := _PANIC.sub(b"", held.read()):
                 os.write(_STANDARD_ERROR, said)
+
+
+def read_ahead(batches: Iterator[Batch], count: int) -> Iterator[Batch]:
+    """The same batches, with the next `count` in the making. It gains where that work releases the GIL."""
+    pool = ThreadPoolExecutor(1, "oddflow-reading")
+    try:
+        coming = deque(pool.submit(next, batches, None) for _ in range(count))
+        while (batch := coming.popleft().result()) is not None:
+            coming.append(pool.submit(next, batches, None))
+            yield batch
+    finally:
+        pool.shutdown(cancel_futures=True)

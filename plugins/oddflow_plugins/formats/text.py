@@ -1,11 +1,12 @@
-"""From an input's bytes, however they were saved, to UTF-8 blocks of whole lines.
+"""From an input's bytes, however they were saved, to UTF-8 blocks of whole lines, and from a line to cells.
 
-`blocks` is for reading, and `head_text` for recognising a format. Neither imports a heavy library.
+`blocks` is for reading, and `head_text` for recognising a format. Nothing here imports a heavy library.
 """
 
 from __future__ import annotations
 
 import codecs
+import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 
@@ -13,7 +14,6 @@ import attrs
 import numpy as np
 
 import oddflow
-from oddflow_plugins.formats.filler import without_filler
 
 LONGEST_LINE = 16 * 2**20
 BLOCK_BYTES = 4 * 2**20
@@ -29,6 +29,24 @@ _MARKS = (
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _WINDOWS_1252 = bytes(range(256)).decode("cp1252", "replace")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1e]")
+
+MOST_REPEATED_BYTES = 64 * 2**20
+# A line that says anything new takes a good part of a compressed byte.
+MOST_LINES_A_STORED_BYTE = 32
+
+_SPARE_LINES = 2**20
+_LONGEST_PERIOD = 2**16
+
+SPACES = " "
+"""As a separator: any run of them."""
+SUMMARY = (
+    r"(?i)^\s*((grand |sub)?totals?|sums?|summe|gesamt|mean|averages?|avg|min(imum)?|max(imum)?)"
+    r"( \(of \d+ values\))?:?\s*$"
+)
+"""The first cell of a row that sums up the others."""
+
+_WORD = re.compile(rb'"[^"]*"(?=\s|$)|\S+')
+_BEFORE_CLOCK = re.compile(rb"\t(?=\d\d?:\d\d)(?:(?<=[-/.]\d\d\t)|(?<=[-/.]\d{4}\t))")
 
 
 @attrs.frozen
@@ -197,3 +215,58 @@ def _without_stray_bytes(text: str, name: str, notice: Callable[[str], None]) ->
         f"{name}: it is not UTF-8, so it is read as Windows-1252. If names look wrong, set `source.encoding`."
     )
     return _STRAY_BYTE.sub(lambda byte: _WINDOWS_1252[ord(byte[0]) - 0xDC00], text)
+
+
+def without_filler(input: oddflow.Input, pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """The same pieces, unless they are compressed text that is nothing but filler.
+
+    `Input` limits how far bytes may expand, but a reader would take minutes over the rows up to that limit.
+    Those that only repeat themselves are held back until something else follows.
+    """
+    held: list[bytes] = []
+    spare, position = _SPARE_LINES, 0
+    for piece in pieces:
+        earned, position = MOST_LINES_A_STORED_BYTE * (input.position - position), input.position
+        spare = min(spare + earned - piece.count(b"\n"), 8 * _SPARE_LINES)
+        held.append(piece)
+        if spare < 0:
+            raise _refusal(input, f"{MOST_LINES_A_STORED_BYTE} lines for each stored byte")
+        if input.live or not _ends_in_repeats(piece):
+            yield from held
+            held = []
+        elif sum(map(len, held)) > MOST_REPEATED_BYTES:
+            raise _refusal(input, f"{MOST_REPEATED_BYTES // 2**20} MiB of the same text over and over")
+    yield from held
+
+
+def _ends_in_repeats(piece: bytes) -> bool:
+    end = piece[-4 * _LONGEST_PERIOD :]
+    period = end.find(end[:_LONGEST_PERIOD], 1)
+    return period > 0 and end[period:] == end[:-period]
+
+
+def _refusal(input: oddflow.Input, limit: str) -> oddflow.InputError:
+    return oddflow.InputError(
+        f"{input.name}: it expands to more than {limit}, which is the limit. "
+        "If that is right, unpack it first."
+    )
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def separator_of(header: str) -> str:
+    """Of a line that is known to be a header: a spreadsheet may have saved it with another."""
+    return max(",;\t|", key=lambda separator: len(cells_of(header, separator)))
+
+
+def spaces_to_tabs(data: bytes, joins_clock: bool = True) -> bytes:
+    """Runs of spaces become one tab, except within quotes and between a date and its time of day."""
+    words = _WORD.findall if b'"' in data else bytes.split
+    data = b"\n".join(b"\t".join(words(line)) for line in data.split(b"\n"))
+    return _BEFORE_CLOCK.sub(b" ", data) if joins_clock else data

@@ -176,10 +176,10 @@ class TimeColumn:
     def _settle_order(self) -> None:
         dates = [said for _, said in self._dates.values() if all(o in said.days for o in self._orders)]
         days = {order: [said.days[order] for said in dates] for order in self._orders}
-        if len({tuple(one) for one in days.values()}) == 1:
+        if len({tuple(read) for read in days.values()}) == 1:
             return
         example = next(text for text, said in self._dates.values() if len({*said.days.values()}) > 1)
-        spans = {order: max(one) - min(one) for order, one in days.items()}
+        spans = {order: max(read) - min(read) for order, read in days.items()}
         unbroken = [order for order, span in spans.items() if 0 < span < 2 * len(dates)]
         start = f"{self._name}: column {self._column!r}: {example!r}"
         if self._several_a_day and len(unbroken) == 1:
@@ -232,7 +232,7 @@ class TimeColumn:
         readings = [self._reading(text) for text in texts]
         zoned, local = (
             cells.replace_strict(
-                texts, pl.Series([one[at] for one in readings], dtype=pl.Int64), default=None
+                texts, pl.Series([reading[at] for reading in readings], dtype=pl.Int64), default=None
             ).cast(pl.Int64)
             for at in (0, 1)
         )

@@ -49,14 +49,14 @@ class LocalClock:
 def _continued(early: list[int], late: list[int], scattered: bool) -> list[int]:
     chosen = [early[0]]
     step, run, run_before = 0, 1, 1
-    for one, other in zip(early[1:], late[1:], strict=True):
+    for first, second in zip(early[1:], late[1:], strict=True):
         previous = chosen[-1]
         # Several rows may share a time. Only when as many have come as last time is the next one due.
-        due = previous if run < run_before and previous in (one, other) else previous + step
-        time = one if abs(one - due) <= abs(other - due) else other
-        if scattered and one != other and (now := _present(chosen[-_NEIGHBOURS:])) is not None:
+        due = previous if run < run_before and previous in (first, second) else previous + step
+        time = first if abs(first - due) <= abs(second - due) else second
+        if scattered and first != second and (now := _present(chosen[-_NEIGHBOURS:])) is not None:
             # A long flow began well before its neighbours, but none is from their future.
-            time = one if now - one < 0.75 * (other - one) else other
+            time = first if now - first < 0.75 * (second - first) else second
         if time == previous:
             run += 1
         else:
@@ -69,7 +69,7 @@ def _present(times: list[int]) -> int | None:
     """The latest of these times that three others come close to. None if they are too sparse for that."""
     falling = sorted(times, reverse=True)
     return next(
-        (one for one, fourth in zip(falling, falling[3:], strict=False) if one - fourth < _CLOSE), None
+        (time for time, fourth in zip(falling, falling[3:], strict=False) if time - fourth < _CLOSE), None
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 import oddflow
-from oddflow_plugins.formats.separators import SUMMARY
+from oddflow_plugins.formats.text import SUMMARY
 from oddflow_plugins.formats.times import TimeColumn
 from oddflow_plugins.formats.zones import latest_reading
 from oddflow_plugins.sources.flows import cells

@@ -7,8 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from oddflow_plugins.formats.delimited import DelimitedReader, Line, Types
-from oddflow_plugins.formats.separators import SUMMARY
-from oddflow_plugins.formats.text import Block, from_line
+from oddflow_plugins.formats.text import SUMMARY, Block, from_line
 from oddflow_plugins.sources.flows.layout import Layout, zeek_columns
 from oddflow_plugins.sources.flows.pieces import Faults, Piece
 

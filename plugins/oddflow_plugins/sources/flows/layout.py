@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import attrs
 
-from oddflow_plugins.formats.separators import SPACES, cells_of
+from oddflow_plugins.formats.text import SPACES, cells_of
 from oddflow_plugins.sources.flows.names import confidence, is_address, known_roles, plain
 
 FIRST_LINES = 60

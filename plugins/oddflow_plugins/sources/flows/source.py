@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 import oddflow
-from oddflow_plugins.formats.read_ahead import read_ahead
+from oddflow_plugins.formats.files import read_ahead
 from oddflow_plugins.formats.text import check_encoding, head_text
 from oddflow_plugins.sources.flows.layout import document_confidence, find_layout
 from oddflow_plugins.sources.flows.names import FIELDS, confidence

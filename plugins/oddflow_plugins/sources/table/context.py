@@ -1,20 +1,106 @@
-"""One reading of one input: what was asked, and how to speak to the user about it."""
+"""One reading of one input: what was asked, what earlier inputs showed, and how to tell the user."""
 
 from __future__ import annotations
 
 import difflib
 import unicodedata
+import zoneinfo
 from collections import Counter
 from collections.abc import Sequence
+from typing import Literal, NotRequired, TypedDict
 
 import attrs
+import numpy as np
+from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.sources.table.memory import Memory
-from oddflow_plugins.sources.table.options import Options
+from oddflow_plugins.formats.text import check_encoding
 
 MOST_COLUMNS = 100_000
 _NOTICES_OF_A_KIND = 3
+
+
+class Options(oddflow.Source):
+    separator: str | None = oddflow.param(
+        None, 'The character between fields; " " is any run of spaces. Default: recognised.'
+    )
+    decimal: Literal[".", ","] | None = oddflow.param(None, "The decimal mark. Default: recognised.")
+    encoding: str | None = oddflow.param(
+        None, 'The code page of a file with no byte-order mark, such as "cp1250". Default: UTF-8.'
+    )
+    header: bool | None = oddflow.param(None, "Whether a line names the columns. Default: recognised.")
+    sheet: str | None = oddflow.param(None, "The sheet of a workbook. Default: the first that has a table.")
+    ignore: tuple[str, ...] = oddflow.param((), "Columns to leave out.")
+    keep: tuple[str, ...] = oddflow.param(
+        (), "Columns to measure although they look like an index or a label."
+    )
+    missing: tuple[str, ...] = oddflow.param(
+        (), 'Further cells that mean "no value", such as "down" or "-1".'
+    )
+    keys: tuple[str, ...] = oddflow.param(
+        (), "The columns that name the series of a long table. Default: recognised."
+    )
+    timezone: str | None = oddflow.param(
+        None, 'The zone of times that have no offset, such as "Europe/Berlin". Default: UTC.'
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = oddflow.param(
+        None, "How to read a date such as 01/02/2024. Default: as the other dates show."
+    )
+    time_unit: Literal["s", "ms", "us", "ns", "days"] | None = oddflow.param(
+        None, "The unit of times that are numbers: from 1970, or a spreadsheet's days. Default: by size."
+    )
+    time_format: str | None = oddflow.param(
+        None, 'The form of times that are not recognised, such as "%Y-%j %H%M".'
+    )
+    repeated: Literal["refuse", "first", "last", "mean", "sum"] = oddflow.param(
+        "refuse", "What to do with rows that have the same time and different values."
+    )
+    aggregate: Literal["mean", "sum"] = oddflow.param("mean", "How `bin` combines the rows of one bin.")
+
+    def validate(self) -> None:
+        check_encoding(self.encoding)
+        if self.separator is not None and (len(self.separator.encode()) != 1 or self.separator in '"\r\n'):
+            raise ValueError(f'separator: give one ASCII character, such as ";", not {self.separator!r}.')
+        if self.timezone is not None:
+            try:
+                zoneinfo.ZoneInfo(self.timezone)
+            except (KeyError, ValueError, OSError) as error:
+                raise ValueError(
+                    f'timezone: {self.timezone!r} is unknown. Give a name such as "Europe/Berlin".'
+                ) from error
+
+
+class OpenBin(TypedDict):
+    """The last bin of an input, kept because the next input may add to it."""
+
+    row: oddflow.Chunk | None
+    """What it comes to as it stands. None if that has been given."""
+    columns: tuple[str, ...]
+    parts: list[np.ndarray]
+    last_tick: int
+    at_last_tick: NDArray[np.bool_]
+    """The columns whose series had a row at that time."""
+    round_start: NotRequired[int]
+
+
+class Memory(oddflow.Stateful):
+    """What one input has shown holds for the next, so that columns keep their names and their scale."""
+
+    def __init__(self, open_bin: OpenBin | None = None, scales_units: bool | None = None) -> None:
+        self.open_bin = open_bin
+        self.keys: list[str] = []
+        self.implied: dict[str, str] | None = None
+        """The columns that could be keys but had only one value in the first input, with that value."""
+        self.polling = (0, False)
+        """The interval in microseconds, and whether the series have times of their own."""
+        self.scales_units = scales_units
+        self.unit_factors: dict[str, float] = {}
+        """For each column with a unit, the size of the one that its values are given in."""
+
+    def close_bin(self) -> list[oddflow.Chunk]:
+        """The open bin's row, unless it has been given."""
+        held, self.open_bin = self.open_bin, None
+        return [] if held is None or held["row"] is None else [held["row"]]
 
 
 class NoRows(oddflow.InputError):
@@ -75,7 +161,7 @@ class Context:
         name = as_typed(name)
         if name in names:
             return names.index(name)
-        alike = [at for at, one in enumerate(names) if one.casefold() == name.casefold()]
+        alike = [at for at, other in enumerate(names) if other.casefold() == name.casefold()]
         if len(alike) == 1:
             return alike[0]
         close = difflib.get_close_matches(name, names, n=1)

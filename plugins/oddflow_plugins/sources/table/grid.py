@@ -10,14 +10,74 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.sources.table.channels import LABEL, keys, ticks
-from oddflow_plugins.sources.table.context import Context
-from oddflow_plugins.sources.table.memory import OpenBin
-from oddflow_plugins.sources.table.polling import Rounds
-from oddflow_plugins.sources.table.repeats import combined, run_starts, totals, worst_label
-from oddflow_plugins.sources.table.series import Series
+from oddflow_plugins.sources.table.context import Context, OpenBin
+from oddflow_plugins.sources.table.keys import Series
+from oddflow_plugins.sources.table.ordering import (
+    LABEL,
+    combined,
+    keys,
+    run_starts,
+    ticks,
+    totals,
+    worst_label,
+)
+
+Integers = NDArray[np.int64]
 
 _GRID_CELLS = 2**20
+
+
+class Rounds:
+    """Gives each row the time of its round.
+
+    A round ends when a series comes again, after a pause, or once the interval is up. So no two readings of
+    a series are ever mixed, wherever the poller stands to the clock and however it drifts.
+    """
+
+    def __init__(self, interval: int, staggered: bool) -> None:
+        self._interval, self._staggered = interval, staggered
+        self.start: int | None = None
+        """The first time in the open round."""
+        self._time = self._latest = 0
+        self._arrived: Integers = np.empty(0, np.int64)
+
+    def take_up(self, start: int, time: int, latest: int, arrived: Integers) -> None:
+        self.start, self._time, self._latest, self._arrived = start, time, latest, arrived
+
+    def times(self, ticks: Integers, series: Integers) -> Integers:
+        held = len(self._arrived) if self.start is not None else 0
+        ticks = np.maximum.accumulate(np.concatenate([np.full(held, self._latest), ticks]))
+        series = np.concatenate([self._arrived[:held], series])
+        count, order = len(ticks), np.argsort(series, kind="stable")
+        again = np.full(count, count)
+        again[order[:-1]] = np.where(np.diff(series[order]) == 0, order[1:], count)
+        pauses = np.flatnonzero(np.diff(ticks) >= 0.85 * self._interval)
+        again[pauses] = pauses + 1
+        ends = np.minimum.accumulate(again[::-1])[::-1]
+        times, first = np.empty(count, np.int64), 0
+        while first < count:
+            if first or not held:
+                self._begin(int(ticks[first]))
+            assert self.start is not None
+            end = max(min(ends[first], np.searchsorted(ticks, self.start + self._interval)), held, first + 1)
+            if end < count and (together := np.searchsorted(ticks, ticks[end])) > max(first, held - 1):
+                end = together  # Rows with one time stay in one round.
+            times[first:end], self._arrived, first = self._time, series[first:end], int(end)
+        self._latest = int(ticks[-1])
+        return times[held:]
+
+    def _begin(self, start: int) -> None:
+        """Rounds keep an even step, so that a counter's rate is even too, and lean towards the true times."""
+        interval, time = self._interval, start
+        if self._staggered:
+            on_the_clock = round(start / interval) * interval
+            time = on_the_clock if abs(on_the_clock - start) <= interval / 10 else start
+        if self._staggered and self.start is not None:
+            due = self._time + max(1, round((start - self._time) / interval)) * interval
+            if abs(time - due) <= interval / 3:
+                time = due + max(-interval // 20, min(time - due, interval // 20))
+        self._time = time if self.start is None else max(time, self._time + 1)
+        self.start = start
 
 
 class Sums(NamedTuple):

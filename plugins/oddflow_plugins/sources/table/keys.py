@@ -1,20 +1,29 @@
-"""Long tables: which columns name the series. They are known by how their values repeat in time."""
+"""The series of a long table, and the columns that name them, known by how their values repeat in time."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import attrs
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from oddflow_plugins.sources.table.context import Context
-from oddflow_plugins.sources.table.polling import REGULAR, Cadence, cadence
-from oddflow_plugins.sources.table.roles import Roles, is_dates, words_of
-from oddflow_plugins.sources.table.series import key_cells
-from oddflow_plugins.sources.table.sheet import SAMPLE_ROWS, Batch, Sheet
-from oddflow_plugins.sources.table.unmeasured import is_calendar, is_identifier
+from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context
+from oddflow_plugins.sources.table.roles import Roles, is_calendar, is_dates, is_identifier, words_of
+from oddflow_plugins.sources.table.sheets import SAMPLE_ROWS, Batch, Sheet
+
+_TURNS_REMEMBERED = 1000
+# A number as a spreadsheet may save it.
+_RETYPED = r"^([0-9](\.[0-9]+)?[eE]\+[0-9][0-9]?|[０-９]+)$"
+
+REGULAR = 0.65
+"""The least share of regular steps. Random times have about a quarter."""
+
+_JITTERS = {"regular": 0.35, "exact": 0.1}
+_ROUND_SECONDS = (1, 2, 3, 4, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600, 7200, 86400)
 
 _ROWS_KEPT = 200_000
 _MOST_TRIED = 6
@@ -28,6 +37,152 @@ _KEY_WORD = re.compile(
 _DAY_NAME = re.compile(
     r"(mon|tue|wed|thu|fri|sat|sun)(|day|sday|nesday|rsday|urday)|\d\d?:\d\d.*|[ap]m", re.I
 )
+
+
+def key_cells(batch: Batch, keys: Sequence[int]) -> pl.Series:
+    """Each row's keys joined by slashes. Null if all of them are empty."""
+    joined, *others = (_tidied(batch[at]) for at in keys)
+    for part in others:
+        joined = joined + "/" + part
+    return joined.set(joined == "/" * len(others), None)
+
+
+def _tidied(cells: pl.Series) -> pl.Series:
+    """Keys that look the same are the same. There are few, so each is looked at once."""
+    text = cells.cast(pl.String).fill_null("")
+    written = text.unique()
+    tidy = written.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True).str.strip_chars()
+    tidy = tidy.str.strip_suffix(".0") if cells.dtype.is_float() else tidy
+    if len(numbers := tidy.filter(tidy.str.contains(_RETYPED)).unique()):
+        tidy = tidy.replace(numbers, pl.Series([f"{float(cell):.0f}" for cell in numbers]))
+    return text if tidy.equals(written) else text.replace_strict(written, tidy)
+
+
+class Series:
+    """Numbers the series as they appear. On a live input, one that has long been absent is forgotten.
+
+    `implied` are columns that had one value at first, such as the only router. That value is not part of
+    the names, so they stay the same when a second router appears.
+    """
+
+    def __init__(
+        self, context: Context, keys: Sequence[int], implied: Mapping[int, str], values: Sequence[str]
+    ) -> None:
+        self._context, self._keys, self._implied, self._values = context, keys, implied, values
+        self.key_columns = [*keys, *implied]
+        self.numbers: dict[str, int] = {}
+        """In rising order of the numbers."""
+        self.columns: tuple[str, ...] = ()
+        self._last_rows: dict[int, int] = {}
+        self._rows = self._issued = 0
+
+    def names(self, batch: Batch) -> pl.Series:
+        """Null where the keys are empty."""
+        names = key_cells(batch, self._keys) if self._keys else pl.repeat("", len(batch.lines), eager=True)
+        for at, usual in self._implied.items():
+            cells = key_cells(batch, [at])
+            if (other := (cells != usual).fill_null(False)).any():
+                # The node stays first.
+                joined = names + "/" + cells if self._context.request.key else cells + "/" + names
+                names = joined.str.strip_suffix("/").zip_with(other, names)
+        return names
+
+    def number(self, names: pl.Series) -> NDArray[np.int64]:
+        """-1 for a null, and for a series that there is no room for."""
+        distinct = names.drop_nulls().unique(maintain_order=True)
+        if new := [name for name in distinct if name not in self.numbers]:
+            self._take_in(new)
+        numbers = [self.numbers.get(name, -1) for name in distinct]
+        self._rows += len(names)
+        self._last_rows.update((number, self._rows) for number in numbers if number >= 0)
+        if not numbers:
+            return np.full(len(names), -1)
+        return names.replace_strict(distinct, numbers, default=-1, return_dtype=pl.Int64).to_numpy()
+
+    def name_of(self, number: int) -> str:
+        return next(name for name, its_number in self.numbers.items() if its_number == number)
+
+    def _take_in(self, new: list[str]) -> None:
+        most = MOST_COLUMNS // len(self._values)
+        if not self._context.input.live:
+            self._context.check_width((len(self.numbers) + len(new)) * len(self._values))
+        else:
+            turns = _TURNS_REMEMBERED if len(self.numbers) + len(new) <= most else 2
+            since = self._rows - turns * len(self.numbers)
+            self._last_rows = {number: row for number, row in self._last_rows.items() if row > since}
+            self.numbers = {
+                name: number for name, number in self.numbers.items() if number in self._last_rows
+            }
+        for name in new[: most - len(self.numbers)]:
+            self.numbers[name], self._issued = self._issued, self._issued + 1
+        node_alone = self._context.request.key is not None and len(self._keys) == 1
+        bare = (
+            len(self._values) == 1
+            and bool(self._keys)
+            and (self._context.export is not None or not node_alone)
+        )
+        self.columns = tuple(
+            name if bare else f"{name}/{value}" if name else value
+            for name in self.numbers
+            for value in self._values
+        )
+
+
+@attrs.frozen
+class Cadence:
+    """The steps in time between the rows of each series, for one way of dividing rows into series."""
+
+    series: int
+    steps: int = 0
+    usual: float = 0.0
+    """The median step, in microseconds."""
+    spread: float = 0.0
+    """The mean step but for a few outages, over the median. Rows that come in bursts have well above 1."""
+    regular: float = 0.0
+    """The share of steps that are about as long as their own series' median."""
+    exact: float = 0.0
+    """The share that are within a tenth of it."""
+    short: float = 0.0
+    """The share that are much shorter, as where another series intrudes."""
+    steady: int = 0
+    """How many series are regular."""
+    interval: int = 0
+    """The step of the regular series that is polled most often."""
+
+    @property
+    def paced(self) -> bool:
+        """Whether the rows come at one pace, and neither at random nor in bursts."""
+        return self.regular >= REGULAR and self.spread <= 3
+
+
+def cadence(rows: pl.DataFrame, keys: Sequence[str]) -> Cadence:
+    """`rows` are in order of their column `time`."""
+    series = pl.struct(keys).hash() if keys else pl.lit(0)
+    rows = rows.select("time", series=series)
+    steps = rows.with_columns(step=pl.col("time").diff().over("series")).drop_nulls()
+    if steps.is_empty():
+        return Cadence(rows["series"].n_unique())
+    step = pl.col("step")
+    own = pl.when(pl.len().over("series") >= 3).then(step.median().over("series")).otherwise(step.median())
+    near = {name: ((step - own).abs() <= most * own) & (step > 0) for name, most in _JITTERS.items()}
+    steps = steps.with_columns(own=own, short=step <= own / 2, **near)
+    steady = pl.col("regular").mean().over("series") >= REGULAR
+    fastest = pl.col("own").filter(steady).min()
+    # Series that are polled alike differ a little by chance, so the least would be too short.
+    interval = step.filter(steady, pl.col("own") < 1.3 * fastest).median()
+    counted = pl.col("series").filter(steady).n_unique()
+    figures = steps.select(
+        pl.col("regular", "exact", "short").mean(), usual=step.median(), steady=counted, interval=interval
+    ).row(0, named=True)
+    shorter = steps["step"].bottom_k(steps.height - min(5, steps.height // 10))
+    figures["spread"] = shorter.to_numpy().mean() / max(figures["usual"], 1)
+    figures["interval"] = _rounded(figures["interval"] or 0)
+    return Cadence(rows["series"].n_unique(), steps.height, **figures)
+
+
+def _rounded(interval: float) -> int:
+    near = (seconds * 10**6 for seconds in _ROUND_SECONDS if abs(interval / 1e6 - seconds) <= 0.03 * seconds)
+    return next(near, round(interval))
 
 
 def is_key_name(name: str) -> bool:
@@ -135,7 +290,7 @@ class KeySample:
         keys = [at for at in likely if at in self._texts]
         every = self._distinct(keys)
         for at in sorted(keys, key=lambda at: (variety[at], -at)):
-            if self._distinct(fewer := [one for one in keys if one != at]) > 0.85 * every:
+            if self._distinct(fewer := [key for key in keys if key != at]) > 0.85 * every:
                 keys = fewer
         every = self._distinct(keys)
         for at in (at for at in likely if at in self._numbers):
@@ -168,7 +323,7 @@ class KeySample:
         """Without those that follow from the others."""
         every = self._variety(*keys, *columns) if columns else 0
         for at in columns[::-1]:
-            fewer = [one for one in columns if one != at]
+            fewer = [column for column in columns if column != at]
             columns = fewer if fewer and self._variety(*keys, *fewer) == every else columns
         return tuple(columns)
 

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import attrs
 
 from oddflow_plugins.formats.dates import spelling
-from oddflow_plugins.formats.separators import SPACES, spaces_to_tabs
+from oddflow_plugins.formats.text import SPACES, spaces_to_tabs
 from oddflow_plugins.sources.table.context import Context
 from oddflow_plugins.sources.table.numbers import MISSING, is_number
 
@@ -115,7 +115,7 @@ def _before_new_header(lines: Sequence[str]) -> Sequence[str]:
         elif not headers:
             above.append(list(cells(line)))
         elif (names := list(cells(line))) not in headers:
-            if any(len(one) > 1 and is_new_header(one, names) for one in headers):
+            if any(len(header) > 1 and is_new_header(header, names) for header in headers):
                 return lines[:at]
             above, headers = [*above, names], []
     return lines
@@ -146,7 +146,7 @@ def _split(context: Context, lines: Sequence[str], separator: str) -> list[Row]:
         for cells in reader:
             if any(cells := [" ".join(cell.strip().splitlines()) for cell in cells]):
                 rows.append(
-                    Row(line, reader.line_num, ["NA" if one.lower() in blanks else one for one in cells])
+                    Row(line, reader.line_num, ["NA" if cell.lower() in blanks else cell for cell in cells])
                 )
             line = reader.line_num
     except csv.Error:  # One huge field: this is the wrong separator, or a fault that reading will name.
@@ -156,23 +156,25 @@ def _split(context: Context, lines: Sequence[str], separator: str) -> list[Row]:
 
 def _best_split(context: Context, lines: Sequence[str], separator: str | None) -> tuple[str, list[Row]]:
     """The first separator that leaves nothing but values, or else the one that leaves the most."""
-    present = [one for one in _SEPARATORS if any(one in line for line in lines[-_TYPICAL_ROWS:])]
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in lines[-_TYPICAL_ROWS:])]
     best: tuple[float, str, list[Row]] = (-1, ",", [])
-    for one in [separator] if separator else dict.fromkeys([*present, ","]):
-        if one != SPACES:
-            context.check_width(max((line.count(one) + 1 for line in lines if '"' not in line), default=0))
-        rows = _split(context, lines, one)
+    for mark in [separator] if separator else dict.fromkeys([*present, ","]):
+        if mark != SPACES:
+            context.check_width(max((line.count(mark) + 1 for line in lines if '"' not in line), default=0))
+        rows = _split(context, lines, mark)
         context.check_width(max((len(row.cells) for row in rows), default=0))
         typical = _typical(rows)
         wide = bool(typical) and len(typical[0].cells) > 1
         clean = sum("text" not in map(_kind, row.cells) for row in typical)
         if wide and 2 * clean > len(typical):
-            return one, rows
+            return mark, rows
         score = sum(map(_values, typical)) / max(len(typical), 1)
         # Text is full of spaces, and numbers of commas, so another separator that works is believed first.
-        score += 10**6 * (wide and one != SPACES) * (1 + (one != "," and len(typical) > 1)) + (one == ",") / 2
+        score += (
+            10**6 * (wide and mark != SPACES) * (1 + (mark != "," and len(typical) > 1)) + (mark == ",") / 2
+        )
         if score > best[0]:
-            best = score, one, rows
+            best = score, mark, rows
     return best[1:]
 
 
@@ -242,9 +244,9 @@ def _names(row: Row, typical: list[Row]) -> list[str] | None:
         del names[lowered.index("date")]
     if len(names) >= width:
         return None if any(names[width:]) else names[:width]
-    if not any(cell for one in typical for cell in one.cells[len(names) :]):
+    if not any(cell for example in typical for cell in example.cells[len(names) :]):
         return names + [""] * (width - len(names))
-    index = [one.cells[0] for one in typical]
+    index = [example.cells[0] for example in typical]
     numbered = index[0].isdecimal() and _counts_up(index, int(index[0]))
     return ["", *names] if len(names) == width - 1 and numbered else None
 

@@ -1,16 +1,31 @@
-"""The ways in which people write a number, or the lack of one."""
+"""The ways in which people write a number, its unit or the lack of one, and which an input uses."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from oddflow_plugins.sources.table.context import Context
-from oddflow_plugins.sources.table.units import UNIT, Unit, unit_of
+from oddflow_plugins.sources.table.context import Context, listed
+from oddflow_plugins.sources.table.sheets import Batch, Sheet
+
+_RATES = "(?:ops|req|io|c|rd|wr|evt|msg|rec|rows)/[sm]"
+UNIT = (
+    r"^[$€£] ?| ?(?:[%$€£]|[kKMGT]?i?(?:[bB]ps|(?:[bB]|bits?|[bB]ytes?|p)(?:/s)?|pps)"
+    r"|[mµun]?s|[kKMGT]|dBm?|°C)$"
+    rf"| (?:P?i?[bB](?:/s)?|m[bBp]/s|Mil|Bil|Tri|[mkMG]?(?:Hz|W)"
+    rf"|(?:min|hour|day|week)s?)$|(?: ?[KMBT])? {_RATES}$"
+)
+
+_SECONDS_IN = {"ns": 1e-9, "µs": 1e-6, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "hour": 3600, "day": 86400}
+_SECONDS_IN |= {"week": 604800}
+_POWERS = {"m": -1, "k": 1, "K": 1, "M": 2, "Mil": 2, "G": 3, "B": 3, "Bil": 3, "T": 4, "Tri": 4, "P": 5}
+_PREFIXED = re.compile(r"(Mil|Bil|Tri|[kKMGTP]|B(?= )|m(?=[bBpHW]))(i?) ?(.*)")
 
 _BLANKS = (
     "na n/a n.a. n.a nan -nan null none nil <na> <nil> nat missing undefined \\n u ? . .. ... - -- --- – — ―"
@@ -23,6 +38,36 @@ _TYPOGRAPHY = dict(
 )
 _TRANSLATION = str.maketrans(_TYPOGRAPHY)
 _TRUTH = {"true": "1", "false": "0"}
+_OCTET = "(?:25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])"
+_ADDRESS = rf"^{_OCTET}(?:\.{_OCTET}){{3}}$"
+# Accountants write -5 as (5) or 5-.
+_NEGATIVE = r"^\(([0-9][0-9., ']*)\)$|^([0-9][0-9., ']*)-$"
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
+
+
+class Unit(NamedTuple):
+    base: str
+    """Without a prefix; empty for a plain number."""
+    factor: float
+
+
+def unit_of(text: str) -> Unit:
+    """What a unit comes to without its prefix.
+
+    >>> unit_of("kb/s"), unit_of("MiB").factor, unit_of("mins")
+    (Unit(base='b/s', factor=1000.0), 1048576.0, Unit(base='s', factor=60))
+    """
+    if seconds := _SECONDS_IN.get(text) or _SECONDS_IN.get(text.removesuffix("s")):
+        return Unit("s", seconds)
+    if prefixed := _PREFIXED.fullmatch(text):
+        return Unit(prefixed[3], (1024.0 if prefixed[2] else 1000.0) ** _POWERS[prefixed[1]])
+    return Unit(text, 1.0)
+
+
+def mixes_prefixes(units: Mapping[int, Counter[str]]) -> bool:
+    """Whether any unit comes in two sizes, in one column or in several."""
+    sizes = {unit_of(text) for counts in units.values() for text in counts}
+    return len(sizes) > len({unit.base for unit in sizes})
 
 
 def _notation(point: str, group: str) -> str:
@@ -32,11 +77,6 @@ def _notation(point: str, group: str) -> str:
 
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 _NUMBER = f"{_NOTATIONS['.']}|{_NOTATIONS[',']}|^[-+]?inf(?:inity)?$"
-_OCTET = "(?:25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])"
-_ADDRESS = rf"^{_OCTET}(?:\.{_OCTET}){{3}}$"
-# Accountants write -5 as (5) or 5-.
-_NEGATIVE = r"^\(([0-9][0-9., ']*)\)$|^([0-9][0-9., ']*)-$"
-_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
 _NUMBER_PATTERN, _UNIT_PATTERN = re.compile(_NUMBER), re.compile(UNIT)
 
 
@@ -178,3 +218,92 @@ class Notation:
 
 def _tidy(cells: pl.Series) -> pl.Series:
     return cells.str.replace_many(_TYPOGRAPHY).str.strip_chars().str.replace(_NEGATIVE, "-${1}${2}")
+
+
+class CellCounts:
+    """How many cells of each text column are numbers, how many are words, and which units they have."""
+
+    def __init__(self, notation: Notation) -> None:
+        self.notation = notation
+        self.numbers, self.words = Counter[int](), Counter[int]()
+        self.units: defaultdict[int, Counter[str]] = defaultdict(Counter)
+
+    def add(self, batch: Batch, columns: Sequence[int]) -> None:
+        if not columns or not (height := batch.frame.height):
+            return
+        number, word, units = self.notation.classify(batch.joined(columns))
+        for counts, mask in ((self.numbers, number), (self.words, word)):
+            counts.update(dict(zip(columns, mask.reshape(-1, height).sum(axis=1).tolist(), strict=True)))
+        for at in np.unique(units.is_not_null().arg_true().to_numpy() // height).tolist():
+            self.units[columns[at]].update(
+                dict(units.slice(at * height, height).drop_nulls().value_counts().rows())
+            )
+
+    def is_text(self, column: int) -> bool:
+        return self.words[column] > self.numbers[column]
+
+    def is_empty(self, column: int) -> bool:
+        return not self.words[column] and not self.numbers[column]
+
+
+def count_cells(sheet: Sheet, sample: Batch, notation: Notation, strings: list[int]) -> CellCounts:
+    """A column that starts with numbers is numbers. Any other is judged by all its cells."""
+    counts = CellCounts(notation)
+    counts.add(sample, strings)
+    if unsure := [at for at in strings if counts.is_text(at) or counts.is_empty(at)]:
+        for at in unsure:
+            del counts.numbers[at], counts.words[at]
+        for batch in sheet.ahead(unsure):
+            counts.add(batch, unsure)
+    return counts
+
+
+def settle_notation(
+    context: Context, sheet: Sheet, sample: Batch, counts: CellCounts, columns: Mapping[int, str]
+) -> None:
+    """Picks the decimal mark and the units. `columns` are those of values, with their names."""
+    notation, dtypes = counts.notation, sample.frame.dtypes
+    if strings := [at for at in columns if dtypes[at] == pl.String]:
+        notation.observe(sample.joined(strings))
+        if notation.in_doubt:
+            for batch in sheet.ahead(strings):
+                notation.observe(batch.joined(strings))
+        notation.settle()
+    _settle_units(context, sheet, notation, {at: columns[at] for at in strings if at in counts.units})
+
+
+def _settle_units(context: Context, sheet: Sheet, notation: Notation, names: Mapping[int, str]) -> None:
+    """Prefixes are multiplied out if they differ. A unit that all cells share is only dropped."""
+    memory, columns = context.memory, list(names)
+    counts = CellCounts(notation)
+    for batch in sheet.ahead(columns) if columns else ():
+        counts.add(batch, columns)
+    written = {
+        at: Counter({unit.strip(): count for unit, count in units.items()})
+        for at, units in counts.units.items()
+        # The K of 1.1K, beside a plain 900, may be 1,000 or 1,024.
+        if units.total() >= 0.9 * counts.numbers[at] or not any(unit in "kKMGT" for unit in units)
+    }
+    if not written:
+        return
+    if memory.scales_units is None:
+        # Grafana picks a prefix for each cell, so its next export will have others.
+        grafana = "Time" in sheet.names and any(
+            unit.endswith(("/s", "iB")) for units in written.values() for unit in units
+        )
+        bare = any(
+            units.total() < counts.numbers[at] and not unit_of(min(units)).base
+            for at, units in written.items()
+        )
+        memory.scales_units = grafana or bare or mixes_prefixes(written)
+    for at, units in written.items():
+        unit = unit_of(units.most_common(1)[0][0])
+        factor = memory.unit_factors.setdefault(names[at], 1.0 if memory.scales_units else unit.factor)
+        notation.units[at] = unit._replace(factor=factor)
+    shown = listed([names[at] for at in written])
+    if memory.scales_units:
+        context.notice(
+            f"the prefixes of the units in {shown} are multiplied out: k is 1,000, and Ki is 1,024."
+        )
+    else:
+        context.notice(f"the unit written in the cells of {shown} is dropped; the numbers are not scaled.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from datetime import timedelta
 
@@ -11,20 +12,34 @@ import polars as pl
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.formats.separators import SUMMARY
-from oddflow_plugins.sources.table.channels import KEY, LABEL, LINE, STEP
+from oddflow_plugins.formats.text import SUMMARY
 from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, NoRows
-from oddflow_plugins.sources.table.grid import Grid
-from oddflow_plugins.sources.table.labels import read_labels
+from oddflow_plugins.sources.table.grid import Grid, Rounds
 from oddflow_plugins.sources.table.numbers import MISSING
-from oddflow_plugins.sources.table.ordering import as_they_come, sorted_fully, sorted_in_window
-from oddflow_plugins.sources.table.plan import Plan
-from oddflow_plugins.sources.table.polling import Rounds
-from oddflow_plugins.sources.table.repeats import without_repeats
-from oddflow_plugins.sources.table.sheet import Batch, Sheet
-from oddflow_plugins.sources.table.survey import survey
+from oddflow_plugins.sources.table.ordering import (
+    KEY,
+    LABEL,
+    LINE,
+    STEP,
+    as_they_come,
+    sorted_fully,
+    sorted_in_window,
+    without_repeats,
+)
+from oddflow_plugins.sources.table.sheets import Batch, Sheet
+from oddflow_plugins.sources.table.survey import Plan, survey
 
 _LONGEST_GAP = 10_000
+
+_NORMAL = (
+    "normal benign ok good false f no n negative none clean regular background legitimate inlier nominal"
+)
+_ANOMALOUS = "anomaly anomalous abnormal attack malicious true t yes y positive bad alarm outlier incident"
+_LABELS = {
+    **dict.fromkeys([*MISSING, "unknown", "unlabelled", "unlabeled"], math.nan),
+    **dict.fromkeys(_NORMAL.split(), 0.0),
+    **dict.fromkeys(_ANOMALOUS.split(), 1.0),
+}
 
 
 def read_sheet(context: Context, first: Sheet) -> Iterator[oddflow.Chunk]:
@@ -224,3 +239,27 @@ def _matrix(batch: Batch, columns: list[int]) -> NDArray[np.float64]:
     if {type(dtype) for dtype in frame.dtypes} not in ({pl.Float64}, {pl.Float32}, {pl.Int64}, {pl.Int32}):
         frame = frame.cast(pl.Float64)
     return frame.to_numpy(order="c").astype(np.float64, copy=False)
+
+
+def read_labels(context: Context, cells: pl.Series) -> NDArray[np.float64]:
+    """Numbers stay as they are. Any other word is taken as the name of an attack, with a notice."""
+    if cells.dtype != pl.String:
+        if not (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
+            raise context.error(f"its label column holds {cells.dtype}, not numbers or words.")
+        return cells.cast(pl.Float64).to_numpy()
+    words = cells.drop_nulls().unique(maintain_order=True).to_list()
+    labels = {word: _label(context, word) for word in words}
+    return np.array([labels.get(cell, math.nan) for cell in cells.to_list()], np.float64)
+
+
+def _label(context: Context, cell: str) -> float:
+    word = cell.strip().lower()
+    if (known := _LABELS.get(word, _LABELS.get(word.removesuffix(".")))) is not None:
+        return known
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        context.tell(
+            "labels", f"the label {cell.strip()[:40]!r} is taken as an anomaly, like any but 0 and normal."
+        )
+        return 1.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import attrs
 import numpy as np
 import polars as pl
 
@@ -9,17 +10,34 @@ from oddflow_plugins.formats.times import TimeColumn
 from oddflow_plugins.sources.table.context import Context, listed
 from oddflow_plugins.sources.table.keys import (
     KeySample,
+    Series,
+    is_key_name,
+    key_cells,
     numeric_candidates,
     text_candidates,
     wait_for_keys,
 )
-from oddflow_plugins.sources.table.numbers import Notation
-from oddflow_plugins.sources.table.plan import Plan
-from oddflow_plugins.sources.table.roles import Roles, find_roles
-from oddflow_plugins.sources.table.sheet import Batch, Sheet
-from oddflow_plugins.sources.table.survey_numbers import count_cells, settle_notation
-from oddflow_plugins.sources.table.survey_series import find_series, remembered_keys
-from oddflow_plugins.sources.table.unmeasured import COUNTS_STEPS, why_unmeasured
+from oddflow_plugins.sources.table.numbers import Notation, count_cells, settle_notation
+from oddflow_plugins.sources.table.roles import COUNTS_STEPS, Roles, find_roles, why_unmeasured
+from oddflow_plugins.sources.table.sheets import Batch, Sheet
+
+
+@attrs.define
+class Plan:
+    roles: Roles
+    notation: Notation
+    times: TimeColumn | None
+    values: list[int] = attrs.Factory(list)
+    series: Series | None = None
+    """Of a long table."""
+    polling: tuple[int, bool] = (0, False)
+    """The interval in microseconds, and whether the series have times of their own."""
+    step_counter: int | None = None
+    """The column that counts the steps of a table without times."""
+    in_order: bool = True
+    """No time comes before the one above it, as far as could be seen."""
+    repeats: bool = False
+    from_text: bool = False
 
 
 def survey(context: Context, sheet: Sheet) -> Plan:
@@ -80,7 +98,7 @@ def _survey_so_far(context: Context, sheet: Sheet) -> Plan | None:
         context.notice(
             f"left out, because they are not numbers: the column{'s' * (len(unused) > 1)} {left_out}."
         )
-    settle_notation(context, sheet, sample, plan, counts)
+    settle_notation(context, sheet, sample, counts, {at: roles.names[at] for at in plan.values})
     return plan
 
 
@@ -151,3 +169,59 @@ def _survey_times(context: Context, sheet: Sheet, plan: Plan, keys: KeySample) -
             "cannot be told apart. Save the times in UTC or with their offsets."
         )
     plan.times.rewind()
+
+
+def remembered_keys(context: Context, roles: Roles) -> list[int]:
+    return (
+        []
+        if context.options.keys
+        else [at for name in context.memory.keys for at in roles.rest if roles.names[at] == name]
+    )
+
+
+def find_series(context: Context, sheet: Sheet, plan: Plan, keys: KeySample, sample: Batch) -> None:
+    roles, memory = plan.roles, context.memory
+    if memory.implied is None:
+        lone = [at for at in keys.constant() if at not in (*roles.keys, *plan.values)]
+        memory.implied = {roles.names[at]: cell for at in lone if (cell := key_cells(sample, [at])[0])}
+    implied = {
+        at: memory.implied[name]
+        for at in roles.rest
+        if (name := roles.names[at]) in memory.implied
+        and at not in plan.values
+        and (at in roles.keys or (is_key_name(name) and (roles.keys or context.input.live)))
+    }
+    if not (roles.keys or implied):
+        return
+    named_by = [at for at in roles.keys if at not in implied]
+    memory.keys = [roles.names[at] for at in roles.keys]
+    plan.series = series = Series(context, named_by, implied, [roles.names[at] for at in plan.values])
+    for batch in sheet.ahead([*roles.time, *series.key_columns]):
+        timed = roles.time_cells(batch).cast(pl.String).str.contains("[0-9]").fill_null(False)
+        series.number(series.names(batch).filter(timed))
+    names = " and ".join(repr(roles.names[at]) for at in roles.keys)
+    if not series.numbers:
+        raise context.error(f"no row has both a time and a key in {names}.")
+    count = f"{len(series.numbers):,} series"
+    if context.export is not None:
+        context.notice(f"it is read as {context.export}, with {count}.")
+    elif roles.keys:
+        context.notice(f"it is read as a long table, with {count} named by {names}.")
+    plan.polling = memory.polling = _polling(context, keys.polling(roles.keys))
+
+
+def _polling(context: Context, found: tuple[int, bool]) -> tuple[int, bool]:
+    """An input that is too short to show it is polled like the one before."""
+    interval, staggered = found[0] or context.memory.polling[0], found[1] or context.memory.polling[1]
+    if staggered and context.request.bin is None:
+        if interval:
+            context.notice(
+                f"its series have times of their own. Each round of polls, every {interval / 1e6:g} s, "
+                "becomes one row. --bin would gather them by the clock."
+            )
+        elif not context.input.live:
+            raise context.error(
+                "its series have times of their own, at no steady interval. "
+                "Say how long a row is, as in --bin 5m."
+            )
+    return interval, staggered

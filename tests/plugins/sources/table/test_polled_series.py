@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import oddflow
-from oddflow_plugins.sources.table import series
+from oddflow_plugins.sources.table import keys
 from tests.plugins.sources.table.saved import Listening, Read, widened
 from tests.plugins.sources.table.test_live_tables import lines_taken, live
 from tests.plugins.sources.table.test_time_order import START, table
@@ -168,7 +168,7 @@ def test_a_second_series_joins_a_live_table_of_one():
 
 
 def test_series_that_have_gone_are_forgotten(monkeypatch):
-    monkeypatch.setattr(series, "_TURNS_REMEMBERED", 2)
+    monkeypatch.setattr(keys, "_TURNS_REMEMBERED", 2)
     rows = [(START + 60 * at, link, at) for at in range(60) for link in (f"pod{at // 6}", "core")]
     read = Read(live(table("time,link,v", rows)))
     assert len(read.columns) == 11 and max(len(chunk.columns) for chunk in read.chunks) <= 3

@@ -10,7 +10,7 @@ import pytest
 import xlsxwriter
 
 import oddflow
-from oddflow_plugins.sources.table import Table, arrays, typed
+from oddflow_plugins.sources.table import Table, arrays, sheets
 from tests.plugins.sources.table.saved import NAMES, TIMES, VALUES, Read, encoded, lines
 
 FRAME = pl.DataFrame(VALUES, NAMES, orient="row").insert_column(0, pl.Series("time", TIMES))
@@ -49,7 +49,7 @@ def test_parquet(tmp_path):
 
 
 def test_parquet_is_read_in_windows(monkeypatch):
-    monkeypatch.setattr(typed, "_WINDOW_CELLS", 1)
+    monkeypatch.setattr(sheets, "_WINDOW_CELLS", 1)
     read = Read(parquet(pl.DataFrame({"a": range(1000)}), row_group_size=300))
     assert len(read.chunks) == 4 and read.values[:, 0].tolist() == list(range(1000))
 

@@ -1,9 +1,10 @@
-"""What every export is read as, and what the readers of text have in common."""
+"""What every export is read as, and what their readers have in common."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sized
+from xml.etree import ElementTree
 
 from oddflow_plugins.formats.json_items import JsonItems
 from oddflow_plugins.formats.text import blocks
@@ -49,3 +50,15 @@ def series_name(context: Context, tags: Mapping[str, str], *measure: str) -> str
         )
     values = [as_typed(tags[name]) for name in sorted(tags, key=lambda name: name != key)]
     return "/".join(filter(None, (*values, *map(as_typed, measure))))
+
+
+def elements(context: Context, tags: Collection[str]) -> Iterator[ElementTree.Element]:
+    """An export is known by its root coming first, so it has no DOCTYPE that could define entities."""
+    with context.input.open() as file:
+        try:
+            for _, element in ElementTree.iterparse(file):
+                if element.tag in tags:
+                    yield element
+                    element.clear()
+        except ElementTree.ParseError as error:
+            raise context.error(f"the XML is damaged or cut short ({error}). Save it again.") from error

@@ -1,4 +1,4 @@
-"""InfluxDB's line protocol, and the annotated CSV that its queries give."""
+"""The exports of InfluxDB (line protocol and annotated CSV), Prometheus and Zabbix."""
 
 from __future__ import annotations
 
@@ -6,9 +6,16 @@ import functools
 import re
 from collections.abc import Iterator
 
-from oddflow_plugins.formats.separators import cells_of, separator_of
+from oddflow_plugins.formats.text import cells_of, separator_of
 from oddflow_plugins.sources.table.context import Context
-from oddflow_plugins.sources.table.exports.samples import Sample, Samples, by_line, has_width, series_name
+from oddflow_plugins.sources.table.exports.samples import (
+    Sample,
+    Samples,
+    by_line,
+    has_width,
+    json_items,
+    series_name,
+)
 
 _NAME = r"(?:[^\\,= \n]|\\.)++"
 _VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,"\n]++'
@@ -18,10 +25,10 @@ _POINT = re.compile(
     rf"((?:[^\\, \n]|\\.)++)((?:,{_NAME}={_NAME})*+) +({_PAIR}(?:,{_PAIR})*+)(?: +(-?\d+))? *"
 )
 _NOT_A_POINT = r"#.*|CREATE (?:DATABASE|RETENTION) .*"
-START = rf"(?:(?:{_NOT_A_POINT}|)\n)*+(?!\d){_POINT.pattern}(?:\n|$)"
+LINE_PROTOCOL_START = rf"(?:(?:{_NOT_A_POINT}|)\n)*+(?!\d){_POINT.pattern}(?:\n|$)"
 
 _ANNOTATION = re.compile(r"#(group|datatype|default)\b")
-HEADER = r"(?=.*\bresult\b)(?=.*\btable\b)(?=.*\b_(time|stop|value)\b)|\W*error\W+reference\b"
+FLUX_HEADER = r"(?=.*\bresult\b)(?=.*\btable\b)(?=.*\b_(time|stop|value)\b)|\W*error\W+reference\b"
 _TRUTH = {"t": "1", "true": "1", "f": "0", "false": "0"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|true|false")
 _OF_THE_QUERY = ("", "result", "table", "_start", "_stop", "_time", "_measurement", "_field")
@@ -71,11 +78,11 @@ class _Tables:
         context = self._context
         if annotation := _ANNOTATION.search(line):
             self._coming[annotation[0]] = cells_of(line, separator_of(line))
-        elif ("table" in line or "error" in line) and re.match(HEADER, line):
+        elif ("table" in line or "error" in line) and re.match(FLUX_HEADER, line):
             self._separator = separator_of(line)
             cells = cells_of(line, self._separator)
             self._annotations = {
-                name: dict(zip(cells, one, strict=False)) for name, one in self._coming.items()
+                name: dict(zip(cells, notes, strict=False)) for name, notes in self._coming.items()
             }
             self._header, self._coming, self._values = cells, {}, None
         elif self._header and has_width(
@@ -129,3 +136,47 @@ def _unescaped(name: str) -> str:
 
 def _tell_of_text(context: Context, field: str) -> None:
     context.notice(f"the field {field[:60]!r} holds text, and is left out.")
+
+
+def prometheus_answer(context: Context) -> Samples:
+    """A saved answer of `query_range` or `query`, or the JSON of `promtool query`.
+
+    Series are named as the `prometheus` source names them, so that one may prime the other.
+    """
+    from oddflow_plugins.sources.prometheus.api import QueryError
+    from oddflow_plugins.sources.prometheus.columns import column_name
+
+    for line, series in json_items(context, "data", "result"):
+        if series.get("status") == "error":
+            raise context.error(f"the query failed: {str(series.get('error'))[:200]}")
+        try:
+            name = column_name(series["metric"], "", (), context.request.key)
+        except QueryError as error:
+            raise context.error(f"{error}.") from error
+        if series.keys() & {"histogram", "histograms"}:
+            context.notice("its native histograms are left out. Query their count or a quantile.")
+        points = [series["value"]] if "value" in series else series.get("values", [])
+        yield [(line, str(time), name, str(value)) for time, value in points]
+
+
+_ZABBIX_VALUES = {
+    "value": "",
+    **{f"{start}{figure}": figure for start in ("value_", "") for figure in ("min", "avg", "max")},
+}
+_ZABBIX_TEXT_TYPES = (1, 2, 4, 5)
+
+
+def zabbix_history(context: Context) -> Samples:
+    """History and trends as JSON: the answers of its API, and its real-time export."""
+    for line, item in json_items(context, "result"):
+        host = item.get("host")
+        tags = {"host": str(host["host"] if isinstance(host, dict) else host)} if host else {}
+        name = str(item.get("name", item["itemid"]))
+        values = {suffix: str(item[member]) for member, suffix in _ZABBIX_VALUES.items() if member in item}
+        if item.get("type") in _ZABBIX_TEXT_TYPES or not all(map(_NUMBER.fullmatch, values.values())):
+            context.notice(f"the item {name[:60]!r} holds text, and is left out.")
+            continue
+        time = str(item["clock"])
+        yield [
+            (line, time, series_name(context, tags, name, suffix), value) for suffix, value in values.items()
+        ]
