@@ -5,8 +5,8 @@ import polars as pl
 
 import oddflow
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
 from oddflow._input.intake import with_source
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._input.table import table_builder
 
 EPOCH = 1_714_521_600  # 1 May 2024

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.watcher import Watcher
 
 TOYS = Path(__file__).with_name("toys.py").as_posix()

@@ -1,10 +1,10 @@
 """Finds anomalies in network-wide traffic as it arrives. `__all__` is the whole public API."""
 
+from oddflow._api.attribute_docs import show_attribute_docs
 from oddflow._api.commands import features, run
 from oddflow._api.model import Model, fit, load
 from oddflow._api.result import Result
 from oddflow._api.stream import Step, Stream
-from oddflow._core.contract.attribute_docs import show_attribute_docs
 from oddflow._core.contract.compile import compiled
 from oddflow._core.contract.component import Setup, param
 from oddflow._core.contract.data import Chunk, Departure, Images, Verdicts, Votes

@@ -15,9 +15,9 @@ import polars as pl
 from sklearn.metrics import average_precision_score
 
 import oddflow
-from oddflow._core.manifest import load_manifest
 from oddflow._evaluation.incident_counts import IncidentCounts, count_incidents, openings_of
 from oddflow._evaluation.truth import from_labels
+from oddflow._input.manifests.loading import load_manifest
 from tests.benchmarks.measure import data_folder
 
 PRESETS = ("default", "koad", "pca-q", "ocnm", "vote", "esd", "kalman-variance", "kalman-gmm-hmm")

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oddflow._input import binning
+from oddflow._input.binning import binner as binning
 from tests.flow_traffic import Front, background, records
 
 YEAR = 365 * 86400

@@ -6,8 +6,8 @@ from typing import Literal
 import pytest
 
 import oddflow
-from oddflow._core.manifest import load_manifest
 from oddflow._core.parameters import format_duration, parse_duration
+from oddflow._input.manifests.loading import load_manifest
 from tests.toys import Distance, Lagging
 
 KOAD = "[detectors.koad]\n"

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 import oddflow
-from oddflow._core.manifest import load_manifest
 from oddflow._core.registry import Registry
+from oddflow._input.manifests.loading import load_manifest
 
 SOURCE = """
 import oddflow

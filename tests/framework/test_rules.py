@@ -7,7 +7,7 @@ import pytest
 
 import oddflow
 from oddflow._core.contract.results import Contributor
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from tests.services import alerts, manifest_in, table_lines, write
 
 

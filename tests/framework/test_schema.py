@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 import oddflow
 from oddflow._cli import main
-from oddflow._core.manifest import load_manifest
 from oddflow._core.registry import Registry
+from oddflow._input.manifests.loading import load_manifest
 
 TOYS = Path(__file__).parents[1] / "toys.py"
 PRESETS = [plugin for plugin in Registry().plugins() if plugin.kind == "preset"]

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.priming import Primer
 from tests.framework.test_service_kills import status_of
 from tests.services import TOYS, alerts, flow_lines, manifest_in, table_lines, watching, write, written

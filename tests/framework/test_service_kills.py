@@ -26,7 +26,8 @@ _PRELOADED = [
 def serve(folder, arguments, kill_at):
     """Run the command in this process. It is killed just before or after its `kill_at`th call on a file."""
     from oddflow._cli import main
-    from oddflow._service import following, service, watcher
+    from oddflow._input import following
+    from oddflow._service import service, watcher
 
     calls = 0
 

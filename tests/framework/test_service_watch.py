@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 import oddflow
-from oddflow._service.following import GrowingFile
+from oddflow._input.following import GrowingFile
 from tests.services import (
     alerts,
     append,

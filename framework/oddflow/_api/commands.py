@@ -16,11 +16,13 @@ from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
 from oddflow._core.contract.result_frames import features_frame
-from oddflow._core.manifest import Manifest, ManifestLike, load_manifest
+from oddflow._core.manifest import Manifest
 from oddflow._input.driver import Driver
 from oddflow._input.frames import as_inputs
 from oddflow._input.inputs import Input
-from oddflow._input.intake import Intake, with_source
+from oddflow._input.intake import with_source
+from oddflow._input.manifests.loading import ManifestLike, load_manifest
+from oddflow._scale.read_ahead import intake_for
 from oddflow._scale.workers import Workers
 from oddflow._service.job import Job
 from oddflow._service.service import CHECKPOINT_SECONDS, Service
@@ -136,9 +138,7 @@ def read_features(
 ) -> None:
     """`on_source` gets the source before it reads, for a caller that may have to stop it."""
     manifest = with_source(manifest, inputs)
-    intake = Intake(manifest, journal, time, label)
-    if workers is not None:
-        intake.use(workers, manifest, inputs)
+    intake = intake_for(manifest, inputs, journal, time, label, workers)
     on_source(intake.source)
     consumer = Features(manifest, journal, lambda rows: deliver(features_frame(rows)))
     Driver.reading(manifest, intake, journal, consumer).run(inputs or [Input(manifest.name)])

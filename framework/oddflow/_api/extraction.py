@@ -14,7 +14,7 @@ from oddflow._core.detection.graph import Graph, Inputs
 from oddflow._core.detection.outputs import StageOutput
 from oddflow._core.detection.warmup import Warmup
 from oddflow._core.manifest import SOURCE, Manifest
-from oddflow._input.driver import Consumer
+from oddflow._core.pipeline import Consumer
 from oddflow._scale.nodes import split_columns
 from oddflow._scale.shards import Plan
 

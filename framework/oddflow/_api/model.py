@@ -18,13 +18,14 @@ from oddflow._api.scoring import ScoringJob, train
 from oddflow._core.contract.component import Component
 from oddflow._core.contract.errors import InputError, ManifestError
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import SOURCE, Manifest, ManifestLike
-from oddflow._core.manifest.documents import Document, copied, stage_tables
-from oddflow._core.manifest.loading import parse_manifest
-from oddflow._core.manifest.resolved import nameable, resolved_document, source_table
+from oddflow._core.manifest import SOURCE, Manifest
+from oddflow._core.manifest.checking import Document
 from oddflow._core.parameters import Folders
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.inputs import Input
+from oddflow._input.manifests.documents import copied, stage_tables
+from oddflow._input.manifests.loading import ManifestLike, parse_manifest
+from oddflow._input.manifests.resolved import nameable, resolved_document, source_table
 from oddflow._service.state.checkpoint import Checkpoint, DamagedError, decode, encode
 
 _MODEL = "model"

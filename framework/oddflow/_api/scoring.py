@@ -18,9 +18,8 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import Incident, Results, iso_times
 from oddflow._core.hosts.incidents import FIRST_ID
 from oddflow._core.manifest import Manifest
-from oddflow._core.pipeline import Pipeline
+from oddflow._core.pipeline import Consumer, Pipeline
 from oddflow._core.snapshots import Entries
-from oddflow._input.driver import Consumer
 from oddflow._input.inputs import Input
 from oddflow._service.job import Job
 

@@ -2,8 +2,8 @@
 
 import click
 
-from oddflow._core.manifest.documents import preset_path
-from oddflow._core.manifest.loading import DEFAULT_PRESET
+from oddflow._input.manifests.documents import preset_path
+from oddflow._input.manifests.loading import DEFAULT_PRESET
 
 
 @click.command("init")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from oddflow._core.contract.errors import InputError
-from oddflow._core.manifest.toml_text import parse_toml
+from oddflow._input.manifests.toml_text import parse_toml
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

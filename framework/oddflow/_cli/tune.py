@@ -22,12 +22,12 @@ from oddflow._cli.options import (
 )
 from oddflow._cli.terminal import show
 from oddflow._core.contract.errors import InputError
-from oddflow._core.manifest.resolved import movable_document
 from oddflow._evaluation.search import Choices, Range, Space, default_space
 from oddflow._evaluation.study import Labelling, Study
 from oddflow._evaluation.table import Tables
 from oddflow._evaluation.tuning import AIMS, Goal, Tuned, tune
 from oddflow._input.inputs import Input
+from oddflow._input.manifests.resolved import movable_document
 from oddflow._scale.workers import open_workers
 from oddflow._service.job import announce, require_detectors
 

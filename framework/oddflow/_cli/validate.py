@@ -8,7 +8,7 @@ from oddflow._api.commands import logging_journal
 from oddflow._cli.drawing import draw_wiring
 from oddflow._cli.options import set_option
 from oddflow._cli.terminal import show
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.job import announce, require_detectors
 
 

@@ -26,11 +26,25 @@ from oddflow._core.incidents.stage import IncidentStage
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.rules import Rule
 from oddflow._core.snapshots import Entries, Saved, entry
-from oddflow._input.driver import Consumer
-from oddflow._scale.nodes import NodeEnsembles
-from oddflow._scale.workers import Workers
 
 Deliver = Callable[[Results | None, list[Incident]], None]
+
+
+class Consumer:
+    """What the loop feeds."""
+
+    def take_records(self, records: Records) -> None:
+        """A batch of records as it arrives, before it is binned."""
+
+    def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
+        """The table's next rows, numbered, with NaN for the missing ones."""
+        raise NotImplementedError
+
+    def idle(self, seconds: float) -> None:
+        """Under `watch`: nothing has arrived for this much longer."""
+
+    def finish(self) -> None:
+        """The stream has ended."""
 
 
 @attrs.frozen
@@ -46,8 +60,8 @@ class PipelineOptions:
     """Its state will be saved, and may be loaded under an edited manifest."""
     batch_rows: int = 1
     """Results and incidents are put together only once this many rows have come, which costs less."""
-    workers: Workers | None = None
-    """Where to run the nodes of a manifest that has them."""
+    detection: Callable[..., Any] = Ensemble
+    """Makes the ensemble, or what acts as one. `_scale` has one that runs nodes, threads and workers."""
 
 
 class Pipeline(Consumer):
@@ -62,6 +76,7 @@ class Pipeline(Consumer):
         table_extractors: Mapping[str, Extractor] = EMPTY,
     ) -> None:
         self._manifest, self._journal, self._deliver, self._options = manifest, journal, deliver, options
+        assert manifest.nodes is None or options.detection is not Ensemble, "nodes need `_scale.at_scale`"
         self._table_extractors = table_extractors
         self._detectors = tuple(spec.name for spec in manifest.detectors)
         self._levels = {
@@ -174,9 +189,8 @@ class Pipeline(Consumer):
 
     def _begin(self, columns: Columns, origins: Origins, first_row: int) -> None:
         self._columns, self._origins = columns, origins
-        parts = (self._manifest, columns, origins, self._journal, self._detecting, first_row)
-        self.detection = (
-            Ensemble(*parts) if self._manifest.nodes is None else NodeEnsembles(*parts, self._options.workers)
+        self.detection: Ensemble = self._options.detection(
+            self._manifest, columns, origins, self._journal, self._detecting, first_row
         )
         self._incidents.start(self._view())
 

@@ -16,13 +16,14 @@ from numpy.typing import ArrayLike
 from oddflow._api.commands import logging_journal, manifest_and_inputs, named_inputs
 from oddflow._api.model import Model, scoring_manifest_and_inputs
 from oddflow._core.contract.errors import InputError
-from oddflow._core.manifest import Manifest, ManifestLike
+from oddflow._core.manifest import Manifest
 from oddflow._evaluation.curves import both_curves, save_curves
 from oddflow._evaluation.measures import Measures, Ranking, measure, ranked
 from oddflow._evaluation.study import Labelling, Study
 from oddflow._evaluation.table import Tables
 from oddflow._input.frames import as_matrix
 from oddflow._input.inputs import Input
+from oddflow._input.manifests.loading import ManifestLike
 from oddflow._scale.workers import Workers
 from oddflow._service.job import announce, require_detectors
 

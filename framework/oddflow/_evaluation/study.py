@@ -20,7 +20,7 @@ from oddflow._evaluation.table import Layouts, Outcome, Table, Tables, run_table
 from oddflow._evaluation.truth import from_labels, from_ranges
 from oddflow._input.inputs import Input
 from oddflow._input.intake import with_source
-from oddflow._input.portable import Portable
+from oddflow._scale.portable import Portable
 from oddflow._scale.workers import Workers, spread
 
 

@@ -16,13 +16,15 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.manifest import Manifest
-from oddflow._core.pipeline import Pipeline, PipelineOptions
+from oddflow._core.pipeline import Consumer, Pipeline, PipelineOptions
 from oddflow._evaluation.incident_counts import openings_of
-from oddflow._input.driver import Consumer, Driver
+from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input
 from oddflow._input.intake import Intake
-from oddflow._input.portable import Portable
 from oddflow._input.table import StoredTable
+from oddflow._scale.nodes import at_scale
+from oddflow._scale.portable import Portable
+from oddflow._scale.read_ahead import intake_for
 from oddflow._scale.workers import Workers
 
 _CHUNK_ROWS = 4096
@@ -124,9 +126,10 @@ class Tables:
                 )
 
     def _whole(self, manifest: Manifest) -> Table:
-        intake = Intake(manifest, self.journal, *self._options)
-        if self._workers is not None and intake.source.gives == "records" and len(self._inputs) > 1:
-            intake.use(self._workers, manifest, self._inputs)
+        assert manifest.source is not None
+        several = manifest.source.plugin.target.gives == "records" and len(self._inputs) > 1
+        workers = self._workers if several else None
+        intake = intake_for(manifest, self._inputs, self.journal, *self._options, workers)
         inputs = self._inputs or [Input(manifest.name)]
         whole = _Whole()
         Driver.reading(manifest, intake, self.journal, whole).run(inputs)
@@ -153,7 +156,7 @@ class _Recorder(Sink):
             self._parts += [results] if results is not None else []
             self._openings += openings_of(incidents)
 
-        return Pipeline(manifest, self.journal, deliver, PipelineOptions())
+        return Pipeline(manifest, self.journal, deliver, PipelineOptions(detection=at_scale()))
 
     def write(self, results: Results) -> None:
         self._parts.append(results)

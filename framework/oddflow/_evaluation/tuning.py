@@ -11,10 +11,10 @@ import numpy as np
 
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.manifest import Manifest
-from oddflow._core.manifest.loading import parse_manifest
 from oddflow._evaluation.measures import Basis, Measures, measure
 from oddflow._evaluation.search import Space, proposals
 from oddflow._evaluation.study import Study
+from oddflow._input.manifests.loading import parse_manifest
 
 _DRAWS_FOR_A_TRIAL = 20
 """A draw is wasted if it repeats another or makes a manifest that is not valid."""

@@ -9,33 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from oddflow._core.columns import Origins
-from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.manifest import Manifest
+from oddflow._core.pipeline import Consumer
 from oddflow._input.inputs import Input
 from oddflow._input.intake import Intake
 from oddflow._input.series import Rows
 from oddflow._input.table import TableBuilder, table_builder
-
-
-class Consumer:
-    """What the loop feeds."""
-
-    def take_records(self, records: Records) -> None:
-        """A batch of records as it arrives, before it is binned."""
-
-    def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
-        """The table's next rows, numbered, with NaN for the missing ones."""
-        raise NotImplementedError
-
-    def idle(self, seconds: float) -> None:
-        """Under `watch`: nothing has arrived for this much longer."""
-
-    def finish(self) -> None:
-        """The stream has ended."""
 
 
 class Driver:

@@ -16,13 +16,14 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.manifest import SOURCE, StageSpec, wired_to
 from oddflow._core.manifest.model import NamedSource
-from oddflow._input.driver import Consumer, Driver
+from oddflow._core.pipeline import Consumer
+from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input, Request
 from oddflow._input.intake import Intake, source_called, with_source
+from oddflow._input.position import Position, Reading
 from oddflow._input.table import table_builder
 from oddflow._input.timeline import LABEL, Timeline
 from oddflow._input.widening import WidenedTable
-from oddflow._service.position import Position, Reading
 
 MICROSECOND = timedelta(microseconds=1)
 NEVER, FOREVER = np.iinfo(np.int64).min, np.iinfo(np.int64).max

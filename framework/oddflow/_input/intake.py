@@ -8,11 +8,9 @@ from oddflow._core.blame import blame, blaming
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.manifest import SOURCE, Manifest, StageSpec, wired_to
-from oddflow._core.manifest.loading import stage_spec
+from oddflow._core.manifest.checking import stage_spec
 from oddflow._core.parameters import keys_of
 from oddflow._input.inputs import Input, Request
-from oddflow._input.read_ahead import ReadAhead, in_large_chunks
-from oddflow._scale.workers import Workers
 
 _SURE = 0.5
 
@@ -82,28 +80,12 @@ class Intake:
         assert manifest.source is not None
         key = manifest.nodes.key if manifest.nodes else None
         self.request = Request(time, label, key, manifest.settings.bin, more=True)
-        self._journal = journal
-        self._ahead: ReadAhead | None = None
-        self._gathers = False
         self.source = manifest.source.build(journal)
         with blaming(SOURCE):
             self.source.start(manifest.setup(manifest.source))
 
-    def use(self, workers: Workers, manifest: Manifest, inputs: Sequence[Input]) -> None:
-        """Have workers read the files of records, and make the chunks large if they run the nodes."""
-        self._gathers = manifest.nodes is not None
-        if self.source.gives == "records" and len(inputs) > 1:
-            self._ahead = ReadAhead(manifest, inputs, workers)
-        elif manifest.nodes is None:
-            self._journal.notice("The workers are idle: they take several files of records, or [nodes].")
-
     def items(self, input: Input) -> Iterator[object]:
         """What the source yields for one input."""
-        if self._ahead is not None and (read := self._ahead.take(input, self.source, self.request)):
-            return read.replay(self._journal)
-        return in_large_chunks(self._read(input)) if self._gathers and not input.live else self._read(input)
-
-    def _read(self, input: Input) -> Iterator[object]:
         try:
             yield from self.source.read(input, self.request)
         except InputError:

@@ -11,6 +11,7 @@ import numpy as np
 from oddflow._core.columns import Columns, positions, surely_finite, with_columns
 from oddflow._core.contract.data import Chunk, Flags, Floats, Integers
 from oddflow._core.contract.journal import Journal
+from oddflow._core.detection.warmup import UNTIMED_STEP
 from oddflow._core.manifest import Settings
 from oddflow._core.parameters import format_duration
 from oddflow._core.snapshots import Entry, Saved, entry
@@ -21,8 +22,6 @@ Rows = tuple[Chunk, Floats | None]
 _LEAST_CAP = 10_000
 _LEAST_ROWS_ABSENT = 256
 _ROWS_BETWEEN_DROPS = 64
-UNTIMED_STEP = 300 * 10**6
-"""Where rows have no times, each counts as five minutes."""
 
 
 class SeriesSet:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from oddflow._core.answers import as_chunk
 from oddflow._core.blame import blaming
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, Origins, with_columns
@@ -17,14 +18,13 @@ from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Bins, Records
 from oddflow._core.detection.outputs import joined_columns
-from oddflow._core.detection.stages import as_chunk
 from oddflow._core.manifest import SOURCE, Manifest, Settings
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.series import Rows
 from oddflow._input.timeline import Timeline
 
 if TYPE_CHECKING:
-    from oddflow._input.binning import Binner
+    from oddflow._input.binning.binner import Binner
 
 
 class TableBuilder:
@@ -295,7 +295,7 @@ def _binner(manifest: Manifest, journal: Journal, live: bool) -> Binner | None:
     assert manifest.source is not None
     if manifest.source.plugin.target.gives != "records":
         return None
-    from oddflow._input.binning import Binner
+    from oddflow._input.binning.binner import Binner
 
     assert manifest.settings.bin is not None
     binner = Binner(manifest.settings.bin, manifest.settings.lateness, journal)

@@ -10,8 +10,9 @@ import numpy as np
 from oddflow._core.columns import with_columns
 from oddflow._core.contract.data import Chunk
 from oddflow._core.snapshots import Entries, Saved, entry
+from oddflow._input.series import Rows
 from oddflow._input.table import TableBuilder
-from oddflow._input.timeline import LABEL, Rows, Timeline
+from oddflow._input.timeline import LABEL, Timeline
 
 
 class WidenedTable(TableBuilder):

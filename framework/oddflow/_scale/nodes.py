@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
+import attrs
 import numpy as np
 
 from oddflow._core.buffers import OpenRows
@@ -26,6 +27,7 @@ from oddflow._scale.blocks import node_of_column, splits_by_node
 from oddflow._scale.pool import NodePool
 from oddflow._scale.remote import RemoteShards
 from oddflow._scale.shards import Plan, Shard, ShardResult, keep_highest
+from oddflow._scale.threads import in_threads
 from oddflow._scale.workers import Workers
 
 _BY_DETECTOR = ("detector scores", "detector thresholds", "detector alarms")
@@ -62,6 +64,23 @@ def split_columns(
             f"nodes: {len(left)} columns, such as {columns[left[0]]!r}, are in no node and are not watched."
         )
     return dict(split)
+
+
+def at_scale(workers: Workers | None = None) -> Callable[..., Ensemble | NodeEnsembles]:
+    """For `PipelineOptions.detection`: detectors run in threads, and nodes on `workers` if there are any."""
+
+    def detection(
+        manifest: Manifest,
+        columns: Columns,
+        origins: Origins,
+        journal: Journal,
+        options: DetectionOptions,
+        first_row: int,
+    ) -> Ensemble | NodeEnsembles:
+        parts = manifest, columns, origins, journal, attrs.evolve(options, side_by_side=in_threads), first_row
+        return Ensemble(*parts) if manifest.nodes is None else NodeEnsembles(*parts, workers)
+
+    return detection
 
 
 class _LocalShard:

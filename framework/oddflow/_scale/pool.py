@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from oddflow._core.answers import as_verdicts
 from oddflow._core.blame import blaming
 from oddflow._core.columns import Columns, Positions
 from oddflow._core.contract.data import Chunk, Departure, Flags, Floats, Integers, Verdicts, Votes
@@ -20,7 +21,6 @@ from oddflow._core.contract.results import MISSING, OK, WARMUP
 from oddflow._core.detection.figures import Figure
 from oddflow._core.detection.fusers import FuserStage, VoteArrays, blank_votes, enter
 from oddflow._core.detection.options import DetectionOptions
-from oddflow._core.detection.stages import as_verdicts
 from oddflow._core.detection.threshold import Threshold
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Saved, by_node, entry, node_key

@@ -11,7 +11,7 @@ from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.detection.options import DetectionOptions
 from oddflow._core.manifest import Manifest
-from oddflow._input.portable import Portable
+from oddflow._scale.portable import Portable
 from oddflow._scale.shards import Shard
 from oddflow._scale.workers import Workers
 

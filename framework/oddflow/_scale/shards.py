@@ -13,7 +13,8 @@ from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.figures import Figure
-from oddflow._core.detection.fusion import Decisions, VoteArrays, blank_votes
+from oddflow._core.detection.fusers import VoteArrays, blank_votes
+from oddflow._core.detection.fusion import Decisions
 from oddflow._core.detection.options import DetectionOptions
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, by_node, node_key

@@ -5,19 +5,12 @@ from __future__ import annotations
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from oddflow._core.contract.data import Integers, Verdicts
-from oddflow._core.detection.graph import Inputs
-from oddflow._core.detection.outputs import StageOutput
-from oddflow._core.detection.stages import DetectorStage
-
 Answer = TypeVar("Answer")
 
-CELLS_WORTH_THREADS = 2**16
-"""A smaller chunk is scored sooner than threads are woken."""
 _in_use = threading.Lock()
 
 
@@ -37,19 +30,6 @@ def in_threads(jobs: Sequence[Callable[[], Answer]]) -> list[Callable[[], Answer
     finally:
         _in_use.release()
     return [one.result for one in running]
-
-
-def step_together(
-    stages: Iterable[DetectorStage], outputs: Mapping[Inputs, StageOutput]
-) -> dict[DetectorStage, Callable[[], tuple[Integers, Verdicts]]]:
-    """Step those that may leave the caller's thread, which are the ones with `split_columns`."""
-    steps = {
-        stage: functools.partial(stage.step, chunk)
-        for stage in stages
-        if getattr(stage.component, "split_columns", None) is not None
-        and (chunk := outputs[stage.spec.inputs].take(stage.accepts_missing)) is not None
-    }
-    return dict(zip(steps, in_threads(list(steps.values())), strict=True))
 
 
 @functools.cache

@@ -11,9 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from oddflow._core.contract.errors import InputError
+from oddflow._input.following import POLL_SECONDS, GrowingFile, Host, Pipe, is_text
 from oddflow._input.inputs import Input
-from oddflow._service.following import POLL_SECONDS, GrowingFile, Host, Pipe, is_text
-from oddflow._service.position import Mark, Position, is_read
+from oddflow._input.position import Mark, Position, is_read
 
 Stamp = tuple[int, int]
 """A file's size and modification time."""

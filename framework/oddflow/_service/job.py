@@ -12,16 +12,18 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
 from oddflow._core.contract.results import Incident, Results, Run
 from oddflow._core.manifest import Manifest
-from oddflow._core.manifest.loading import default_sinks
+from oddflow._core.manifest.checking import default_sinks
 from oddflow._core.pipeline import Pipeline, PipelineOptions
-from oddflow._core.sinks import Sinks
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input
-from oddflow._input.intake import Intake, with_source
+from oddflow._input.intake import with_source
 from oddflow._input.table import table_builder
+from oddflow._scale.nodes import at_scale
+from oddflow._scale.read_ahead import intake_for
 from oddflow._scale.workers import Workers
 from oddflow._service.run_record import write_record
+from oddflow._service.sinks import Sinks
 
 
 def require_detectors(manifest: Manifest) -> None:
@@ -64,16 +66,14 @@ class Job:
         require_detectors(manifest)
         manifest = with_source(manifest, inputs)
         if not live and state_directory is None and manifest.table_makers:
-            from oddflow._input.binning_choice import fitted_to_inputs
+            from oddflow._input.binning.choice import fitted_to_inputs
 
             manifest = fitted_to_inputs(manifest, inputs, journal, time, label)
         self.manifest = manifest
         self.inputs = list(inputs) or [Input(manifest.name)]
         self.journal = journal
         announce(manifest, journal)
-        self.intake = Intake(manifest, journal, time, label)
-        if workers is not None:
-            self.intake.use(workers, manifest, inputs)
+        self.intake = intake_for(manifest, inputs, journal, time, label, workers)
         self.table = table_builder(manifest, journal, live)
         specs = (*(default_sinks(manifest) if directory is not None else ()), *manifest.sinks)
         self.outputs = Sinks(manifest, specs, listeners, journal)
@@ -85,7 +85,7 @@ class Job:
             table=any(sink.wants_table for sink in every),
             live=live,
             resumable=state_directory is not None,
-            workers=workers,
+            detection=at_scale(workers),
         )
         self.pipeline = Pipeline(manifest, journal, self._deliver, options, self.table.extractors)
         self.driver = Driver(self.table, self.pipeline, self.intake)

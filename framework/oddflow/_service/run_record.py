@@ -17,11 +17,12 @@ from typing import Any
 
 from oddflow._core.contract.errors import InputError
 from oddflow._core.manifest import Manifest, StageSpec
-from oddflow._core.manifest.documents import Document, stage_tables
-from oddflow._core.manifest.resolved import nameable, resolved_document
-from oddflow._core.manifest.toml_text import fits_toml
+from oddflow._core.manifest.checking import Document
 from oddflow._core.registry import kind_of
 from oddflow._input.inputs import Input
+from oddflow._input.manifests.documents import stage_tables
+from oddflow._input.manifests.resolved import nameable, resolved_document
+from oddflow._input.manifests.toml_text import fits_toml
 
 _HEADER = "# The resolved manifest of the run in this folder. The next run replaces it unless you edit it.\n"
 _FORMAT = "oddflow-run-1"

@@ -9,8 +9,8 @@ from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.stateful import snapshot
 from oddflow._core.snapshots import split_key
+from oddflow._input.position import Position
 from oddflow._service.job import Job
-from oddflow._service.position import Position
 from oddflow._service.state.checkpoint import Checkpoint
 from oddflow._service.state.recipe import edited_stages, recipe
 

@@ -15,11 +15,11 @@ from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.stateful import restore
 from oddflow._core.manifest import Manifest, StageSpec
+from oddflow._input.following import GrowingFile, Interrupted
 from oddflow._input.inputs import Input
 from oddflow._input.intake import source_called
-from oddflow._service.following import GrowingFile, Interrupted
+from oddflow._input.position import Position, Reading
 from oddflow._service.job import Job, require_detectors
-from oddflow._service.position import Position, Reading
 from oddflow._service.saving import checkpoint_of, folder_digest, resume
 from oddflow._service.state.checkpoint import Checkpoint
 from oddflow._service.state.store import Store, locked

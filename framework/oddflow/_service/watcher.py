@@ -10,10 +10,10 @@ import attrs
 
 from oddflow._core.contract.errors import InputError
 from oddflow._core.manifest import StageSpec
+from oddflow._input.following import Interrupted
 from oddflow._input.inputs import Input
 from oddflow._input.intake import recognised, source_called
 from oddflow._service.arrivals import Folder, one_file, piped
-from oddflow._service.following import Interrupted
 from oddflow._service.service import RefusedError, Service, UnreadableError
 
 

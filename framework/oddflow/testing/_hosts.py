@@ -14,7 +14,7 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow.testing._footprint import footprint, require_bounded
 from oddflow.testing._outcome import Failure
 from oddflow.testing._subject import Subject

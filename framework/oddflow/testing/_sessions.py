@@ -10,14 +10,15 @@ from typing import Any
 import attrs
 import numpy as np
 
+from oddflow._core.answers import as_chunk
 from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Verdicts
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import defines_fit
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.detection.fusion import FuserStage
+from oddflow._core.detection.fusers import FuserStage
 from oddflow._core.detection.outputs import StageOutput
-from oddflow._core.detection.stages import DetectorStage, ExtractorStage, as_chunk
+from oddflow._core.detection.stages import DetectorStage, ExtractorStage
 from oddflow._core.snapshots import Entry, Saved, entry, same
 from oddflow.testing import _forms
 from oddflow.testing._footprint import footprint

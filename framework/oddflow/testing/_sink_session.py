@@ -18,7 +18,7 @@ import numpy as np
 from oddflow._core.contract.data import Floats
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import OK, Run
-from oddflow._core.sinks import Sinks
+from oddflow._service.sinks import Sinks
 from oddflow.testing import _forms
 from oddflow.testing._sessions import Session, stored
 from oddflow.testing._subject import Subject

@@ -12,10 +12,11 @@ from typing import Any
 import attrs
 
 from oddflow._core.contract.errors import ManifestError, OddflowError, suggest
-from oddflow._core.manifest import Manifest, StageSpec, load_manifest
-from oddflow._core.manifest.loading import stage_spec
+from oddflow._core.manifest import Manifest, StageSpec
+from oddflow._core.manifest.checking import stage_spec
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import kind_of, load_local
+from oddflow._input.manifests.loading import load_manifest
 from oddflow.testing._receiver import receiver
 from oddflow.testing._traffic import COLUMNS
 

@@ -13,7 +13,7 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Detector
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.manifest import StageSpec
-from oddflow._core.manifest.loading import stage_spec
+from oddflow._core.manifest.checking import stage_spec
 from oddflow._core.pipeline import Pipeline, PipelineOptions
 from oddflow._input.driver import Driver
 from oddflow._input.table import table_builder

@@ -14,7 +14,7 @@ import polars as pl
 from sklearn.metrics import roc_auc_score
 
 import oddflow
-from oddflow._core.manifest.loading import preset_path
+from oddflow._input.manifests.documents import preset_path
 from tests.benchmarks.measure import claim, data_folder
 
 STRETCHES, LENGTH, LIGHT, SEEDS = (62, 84, 106), 5, 106, 5

@@ -21,7 +21,7 @@ import polars as pl
 import oddflow
 from oddflow._cli import main as command
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.job import Job
 from tests import flow_traffic
 from tests.benchmarks.measure import best_seconds, isolated, megabytes_at_rest, peak_megabytes, report

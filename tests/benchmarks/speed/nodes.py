@@ -16,7 +16,7 @@ import polars as pl
 
 import oddflow
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.service import Service
 from tests.benchmarks.measure import in_turns, isolated, report
 

@@ -11,8 +11,8 @@ import polars as pl
 import oddflow
 from oddflow._cli import main as command
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
 from oddflow._core.pipeline import Pipeline, PipelineOptions
+from oddflow._input.manifests.loading import load_manifest
 from tests.benchmarks.measure import best_seconds, isolated, report
 from tests.benchmarks.speed.peers import abilene, against_river, unit_length
 

@@ -12,8 +12,8 @@ import polars as pl
 
 from oddflow._api.commands import read_features
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
 from oddflow._input.frames import as_inputs
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._scale.workers import open_workers
 from oddflow._service.job import Job
 from tests.benchmarks.measure import in_turns, peak_megabytes, report

@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from tests.toys import Distance, FirstColumn, Jump, Lagging, column, noise, pushed
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import oddflow
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.state.checkpoint import decode
 from tests.toys import noise
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import oddflow
-from oddflow._core.manifest import load_manifest
+from oddflow._input.manifests.loading import load_manifest
 from tests.plugins.sinks.router import VICTIM, Router
 from tests.services import Receiver, eventually
 

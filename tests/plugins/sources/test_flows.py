@@ -11,8 +11,8 @@ import pytest
 
 import oddflow
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import load_manifest
 from oddflow._input.intake import with_source
+from oddflow._input.manifests.loading import load_manifest
 from oddflow_plugins.formats import delimited
 from oddflow_plugins.sources.flows import Flows, reading
 from tests.flow_traffic import background

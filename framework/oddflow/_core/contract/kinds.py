@@ -14,7 +14,9 @@ from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Evidence, Incident, Results, Run
 from oddflow._core.contract.scored import Scored
-from oddflow._input.inputs import Input, Request
+
+Input = Request = Any
+"""`oddflow.Input` and `oddflow.Request`, which belong to the layer that calls the sources."""
 
 Form = Literal["rows", "records", "images"]
 

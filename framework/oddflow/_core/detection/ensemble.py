@@ -8,14 +8,16 @@ table's latest rows, while the other stages go on. Whenever a voter joins, the f
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+import functools
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from oddflow._core.answers import as_verdicts
 from oddflow._core.blame import blame
 from oddflow._core.columns import Columns, Origins, has_values, positions, with_columns
-from oddflow._core.contract.data import NO_ROWS, Chunk, Departure, Floats, Verdicts
+from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Departure, Floats, Verdicts
 from oddflow._core.contract.errors import OddflowError, StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import OK
@@ -24,12 +26,13 @@ from oddflow._core.detection.fusion import Answer, Decisions, Fusion
 from oddflow._core.detection.graph import Graph, Inputs
 from oddflow._core.detection.options import DetectionOptions
 from oddflow._core.detection.outputs import StageOutput
-from oddflow._core.detection.stages import DetectorStage, RunningStage, as_verdicts
+from oddflow._core.detection.stages import DetectorStage, RunningStage
 from oddflow._core.detection.warmup import Patience, Warmup
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Saved, entry
-from oddflow._scale.threads import CELLS_WORTH_THREADS, step_together
 
+CELLS_WORTH_THREADS = 2**16
+"""A smaller chunk is scored sooner than threads are woken."""
 _NO_LEVEL = np.int8(-1)
 _LEAST_KEPT_ROWS = 64
 """A stage is fitted on the rows that a checkpoint has kept only if there are this many, or a warm-up."""
@@ -37,6 +40,10 @@ _LEAST_KEPT_ROWS = 64
 
 class Ensemble:
     """`first_row` is the number of the first row that it will get."""
+
+    places: Mapping[str, list[int]] = EMPTY
+    unread: Mapping[str, frozenset[str]] = EMPTY
+    """Like `places`, by node. It has none; the ensemble of nodes in `_scale` has."""
 
     def __init__(
         self,
@@ -202,7 +209,7 @@ class Ensemble:
         self.graph.step(table, ending)
         late: list[tuple[int, Verdicts]] = []
         outputs, large = self.graph.outputs, table is not None and table.values.size >= CELLS_WORTH_THREADS
-        stepped = step_together(self._voting().values(), outputs) if large else {}
+        stepped = self._step_together() if large else {}
         for voter, stage in enumerate(self.detectors):
             if stage.failed or voter in self._waiting:
                 continue
@@ -216,6 +223,16 @@ class Ensemble:
         self.fusion.decide_early(new)
         for voter, verdicts in late:
             self._cast_late(voter, verdicts)
+
+    def _step_together(self) -> dict[DetectorStage, Callable[[], Answer]]:
+        """Step those that may leave the caller's thread, which are the ones with `split_columns`."""
+        steps = {
+            stage: functools.partial(stage.step, chunk)
+            for stage in self._voting().values()
+            if getattr(stage.component, "split_columns", None) is not None
+            and (chunk := self.graph.outputs[stage.spec.inputs].take(stage.accepts_missing)) is not None
+        }
+        return dict(zip(steps, self._options.side_by_side(list(steps.values())), strict=True))
 
     def _voting(self) -> dict[int, DetectorStage]:
         stages = enumerate(self.detectors)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oddflow._core.answers import as_verdicts
 from oddflow._core.blame import blame, blaming
 from oddflow._core.columns import Columns, has_values, picked, positions
 from oddflow._core.contract.data import Flags, Verdicts, Votes
 from oddflow._core.contract.errors import ManifestError, StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import MISSING, OK, WARMUP
-from oddflow._core.detection.stages import as_verdicts, calibrate, with_alarms
+from oddflow._core.detection.stages import calibrate, with_alarms
 from oddflow._core.detection.threshold import Threshold
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Saved

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import attrs
 
 from oddflow._core.detection.figures import FIGURES, Figure
@@ -19,6 +22,8 @@ class DetectionOptions:
     """Its state will be saved, and may be loaded under an edited manifest."""
     figures: tuple[Figure, ...] = FIGURES
     """Those that somebody will ask for."""
+    side_by_side: Callable[[list[Any]], list[Any]] = list
+    """Starts jobs, and gives for each the function that returns its answer: by default, the job itself."""
 
     @staticmethod
     def refit_rows(manifest: Manifest) -> int:

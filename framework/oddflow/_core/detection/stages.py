@@ -8,9 +8,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from oddflow._core.answers import as_chunk, as_verdicts, held_out_verdicts
 from oddflow._core.blame import blame, blaming
 from oddflow._core.columns import Columns, has_values, positions, with_columns
-from oddflow._core.contract.component import Setup
 from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Times, Verdicts
 from oddflow._core.contract.errors import InputError, StageError
 from oddflow._core.contract.journal import Journal
@@ -21,43 +21,6 @@ from oddflow._core.detection.retune import retune
 from oddflow._core.detection.threshold import Threshold
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Saved
-
-# Infinity has no place in JSON, and a fuser must be able to add and divide scores.
-_LARGEST_SCORE = 1e150
-
-
-def as_chunk(output: Any, columns: tuple[str, ...]) -> Chunk:
-    """An extractor's output in its one proper form. `columns` name a bare array."""
-    if not isinstance(output, Chunk):
-        values = np.asarray(output, np.float64)
-        if values.ndim == 2 and values.shape[1] == len(columns):
-            return Chunk(values, columns)
-        raise StageError(
-            f"it returned an array of shape {values.shape} for {len(columns)} columns. To change them, "
-            "return oddflow.Chunk(values, names)."
-        )
-    values = np.asarray(output.values, np.float64)
-    if values.ndim != 2 or values.shape[1] != len(output.columns):
-        raise StageError(
-            f"it returned values of shape {values.shape} with {len(output.columns)} column names."
-        )
-    for name, channel in output.channels.items():
-        if len(channel) != len(values):
-            raise StageError(f"its channel {name!r} has {len(channel)} entries for {len(values)} rows.")
-    return Chunk(values, tuple(output.columns), output.times, output.channels)
-
-
-def as_verdicts(output: Any) -> Verdicts:
-    """A detector's or a fuser's output in its one proper form."""
-    verdicts = output if isinstance(output, Verdicts) else Verdicts(() if output is None else output)  # type: ignore[arg-type]
-    verdicts.score = score = np.asarray(verdicts.score, np.float64)
-    if score.ndim != 1:
-        raise StageError(f"it returned scores of shape {score.shape}. Return one score for each row.")
-    if not abs(score.item() if len(score) == 1 else np.abs(score).max(initial=0)) < _LARGEST_SCORE:
-        verdicts.score = np.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)
-    if verdicts.alarm is not None and len(verdicts.alarm) != len(score):
-        raise StageError(f"it returned {len(score)} scores and {len(verdicts.alarm)} alarms.")
-    return verdicts
 
 
 def with_alarms(verdicts: Verdicts, threshold: Threshold) -> Verdicts:
@@ -74,23 +37,6 @@ def calibrate(verdicts: Verdicts, threshold: Threshold) -> Verdicts:
         verdicts.threshold = threshold.level
         verdicts.alarm = verdicts.score > threshold.level
     return verdicts
-
-
-def held_out_verdicts(spec: StageSpec, setup: Setup, warmup: Chunk) -> tuple[Integers, Verdicts]:
-    """Scores of rows that a model was fitted on run low, so a twin scores rows that it has not seen."""
-    twin = spec.build()
-    split = max(2 * len(warmup) // 3, twin.min_warmup)
-    if split >= len(warmup):
-        return NO_ROWS, as_verdicts(None)
-    twin.start(attrs.evolve(setup, warmup=split))
-    twin.fit(warmup[:split])
-    try:
-        verdicts = as_verdicts(twin.detect(warmup[split:]))
-    except Exception as error:
-        if "row_in_chunk" in error.__dict__:
-            error.__dict__["row_in_chunk"] += split
-        raise
-    return warmup.rows[split : split + len(verdicts.score)], verdicts
 
 
 class RunningStage:
@@ -324,7 +270,7 @@ class DetectorStage(RunningStage):
                 verdicts = as_verdicts(self.component.detect(warmup))
                 rows = self._answer(len(verdicts.score), self.delay)
             elif (fitted := self.component.fit(warmup)) is None:
-                rows, verdicts = held_out_verdicts(self.spec, self._setup, warmup)
+                rows, verdicts = held_out_verdicts(self.spec.build, self._setup, warmup)
             else:
                 rows, verdicts = warmup.rows, as_verdicts(fitted)
                 if len(verdicts.score) != len(rows):

@@ -13,7 +13,6 @@ from oddflow._core.contract.kinds import Extractor
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.fusion import Decisions
 from oddflow._core.manifest import Manifest, StageSpec
-from oddflow._scale.nodes import NodeEnsembles
 
 
 class DetectionView:
@@ -22,7 +21,7 @@ class DetectionView:
     def __init__(
         self,
         manifest: Manifest,
-        detection: Ensemble | NodeEnsembles,
+        detection: Ensemble,
         detectors: tuple[str, ...],
         levels: Mapping[str, tuple[str, ...]],
         table_extractors: Mapping[str, Extractor],
@@ -32,7 +31,7 @@ class DetectionView:
         self.levels = levels
         """For each level among `Decisions.extras`, the names of its values."""
         self.columns: Columns = detection.columns
-        self.nodes: Mapping[str, list[int]] = detection.places if isinstance(detection, NodeEnsembles) else {}
+        self.nodes: Mapping[str, list[int]] = detection.places
         """Each node's columns by position, in the order of `Decisions.node_alarms`."""
         self._by_vote = _is_a_vote(manifest, tuple(self.nodes))
 
@@ -71,7 +70,7 @@ class DetectionView:
 
     def read_by(self, detectors: Flags) -> Flags:
         """The columns that reach any of these detectors. Known once the warm-up is over."""
-        if isinstance(detection := self._detection, NodeEnsembles):
+        if (detection := self._detection).places:
             read = np.zeros(len(self.columns), bool)
             for node, places in detection.places.items():
                 unread = detection.unread.get(node, ())
@@ -85,7 +84,7 @@ class DetectionView:
     def explainers(self) -> dict[str, Extractor]:
         """The running extractors that define `explain`, by name."""
         running = dict(self._table_extractors)
-        if isinstance(self._detection, Ensemble):
+        if not self.nodes:
             stages = self._detection.graph.extractors.items()
             running |= {
                 name: one.component for name, one in stages if one.columns and one.offered == one.columns

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, has_values, positions
 from oddflow._core.contract.data import Chunk
-from oddflow._input.series import UNTIMED_STEP
 
+UNTIMED_STEP = 300 * 10**6
+"""Where rows have no times, each counts as five minutes."""
 _ROWS_TO_JOIN = 64
 _ROWS_FOR_A_STEP = 9
 

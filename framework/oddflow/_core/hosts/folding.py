@@ -11,7 +11,7 @@ import numpy as np
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.hosts.incidents import FIRST_ID
-from oddflow._input.binning_clock import NEVER, microsecond_of
+from oddflow._input.binning.clock import NEVER, microsecond_of
 
 _REMEMBERED = 2000
 _LOSSES = ("fall", "outage", "silence")

@@ -19,7 +19,7 @@ from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import Incident, iso_times
 from oddflow._core.contract.stateful import Stateful
-from oddflow._input.binning_clock import NEVER, microsecond_of, reached
+from oddflow._input.binning.clock import NEVER, microsecond_of, reached
 
 FIRST_ID = 10**9
 """Far above the numbers of rows, which the other incidents go by."""

@@ -17,7 +17,7 @@ from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.stateful import Stateful
-from oddflow._input.binning_clock import NEVER, Watermark
+from oddflow._input.binning.clock import NEVER, Watermark
 
 _REMEMBERED_BINS = 10_080
 _STRIDE = 86400 * 10**6

@@ -23,8 +23,7 @@ from oddflow._core.hosts.incidents import HostIncidents
 from oddflow._core.hosts.scores import RecordThreshold
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.parameters import to_manifest
-from oddflow._input.binning_clock import NEVER
-from oddflow._input.binning_parts import microseconds
+from oddflow._input.binning.clock import NEVER, microseconds
 from oddflow._input.timeline import LABEL
 
 

@@ -1,16 +1,6 @@
-"""Manifests: reading them, checking them, and what they describe."""
+"""What a manifest describes, and the checks of it."""
 
-from oddflow._core.manifest.loading import ManifestLike, load_manifest
 from oddflow._core.manifest.model import SOURCE, Manifest, Nodes, Settings, StageSpec
 from oddflow._core.manifest.wiring import wired_to
 
-__all__ = [
-    "SOURCE",
-    "Manifest",
-    "ManifestLike",
-    "Nodes",
-    "Settings",
-    "StageSpec",
-    "load_manifest",
-    "wired_to",
-]
+__all__ = ["SOURCE", "Manifest", "Nodes", "Settings", "StageSpec", "wired_to"]

@@ -18,8 +18,8 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
+from oddflow._input.following import HEAD_BYTES, TAIL_BYTES, GrowingFile, head_size
 from oddflow._input.inputs import Input
-from oddflow._service.following import HEAD_BYTES, TAIL_BYTES, GrowingFile, head_size
 
 _MOST_MARKS = 1000
 _NEVER = np.iinfo(np.int64).min

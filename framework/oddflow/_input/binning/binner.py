@@ -17,9 +17,7 @@ from oddflow._core.contract.records import Bins, Records
 from oddflow._core.contract.results import iso_times
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.parameters import format_duration
-from oddflow._input.binning_clock import NEVER, Delay, Watermark, microsecond_of
-from oddflow._input.binning_exporters import ExporterClocks
-from oddflow._input.binning_parts import last_bins, microseconds, spread
+from oddflow._input.binning.clock import NEVER, Delay, ExporterClocks, Watermark, microsecond_of, microseconds
 from oddflow._input.timeline import LABEL, LONGEST_MARKED_GAP
 
 _SECOND = 10**6
@@ -34,6 +32,9 @@ _MOST_RECORDS_AHEAD = 500_000
 _LONGEST_FLOW = 7 * 86400 * _SECOND
 _LONGEST_FLOW_BINS = 100_000
 _BINS_AT_ONCE = 512
+
+AMOUNTS = ("packets", "bytes", "flows")
+_PARTS_AT_ONCE = 250_000
 
 
 class Binner(Stateful):
@@ -267,3 +268,39 @@ class Binner(Stateful):
 
 def _in_words(microseconds: int) -> str:
     return format_duration(microseconds * _MICROSECOND)
+
+
+def last_bins(start: Integers, end: Integers, width: int) -> Integers:
+    """A flow that ends on a boundary has nothing in the bin that begins there."""
+    return np.maximum(end - 1, start) // width
+
+
+def spread(frame: pl.DataFrame, start: Integers, end: Integers, width: int) -> Iterator[pl.DataFrame]:
+    """The records' parts, in the records' order, with `bin` and with amounts in proportion to time."""
+    frame, first = frame.rechunk(), start // width
+    counts = last_bins(start, end, width) - first + 1
+    ends = np.cumsum(counts)
+    at = 0
+    while at < len(counts):
+        done = ends[at] - counts[at]
+        stop = max(at + 1, int(ends.searchsorted(done + _PARTS_AT_ONCE, "right")))
+        some = slice(at, stop)
+        yield _parts(frame[some], start[some], end[some], first[some], counts[some], width)
+        at = stop
+
+
+def _parts(
+    frame: pl.DataFrame, start: Integers, end: Integers, first: Integers, counts: Integers, width: int
+) -> pl.DataFrame:
+    if counts.max() == 1:
+        return frame.with_columns(_bin_column(first * width))
+    record = np.repeat(np.arange(len(counts), dtype=np.uint32), counts)
+    edge = (np.arange(len(record)) + np.repeat(first - (np.cumsum(counts) - counts), counts)) * width
+    start, end = np.repeat(start, counts), np.repeat(np.maximum(end, start + 1), counts)
+    share = pl.Series((np.minimum(end, edge + width) - np.maximum(start, edge)) / (end - start))
+    amounts = (pl.col(name) * share for name in AMOUNTS if name in frame.columns)
+    return frame[record].with_columns(_bin_column(edge), *amounts)
+
+
+def _bin_column(starts: Integers) -> pl.Series:
+    return pl.Series("bin", starts).cast(pl.Datetime("us"))

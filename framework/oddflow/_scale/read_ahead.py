@@ -12,12 +12,12 @@ from oddflow._core.blame import blame
 from oddflow._core.contract.data import Chunk
 from oddflow._core.contract.errors import InputError, OddflowError
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.kinds import Source
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.snapshots import Entry, same
 from oddflow._input.inputs import Input, Request
-from oddflow._input.portable import Portable
+from oddflow._input.intake import Intake
+from oddflow._scale.portable import Portable
 from oddflow._scale.workers import Workers
 
 # A worker returns a whole file's records, so a large file is streamed in this process instead.
@@ -40,26 +40,60 @@ class Read:
             raise self.error
 
 
-class ReadAhead:
-    """It serves only while the source learns nothing from a file, as NetFlow's does its templates."""
+def intake_for(
+    manifest: Manifest,
+    inputs: Sequence[Input],
+    journal: Journal,
+    time: str | None,
+    label: str | None,
+    workers: Workers | None,
+) -> Intake:
+    if workers is None:
+        return Intake(manifest, journal, time, label)
+    return _IntakeWithWorkers(manifest, inputs, journal, time, label, workers)
 
-    def __init__(self, manifest: Manifest, inputs: Sequence[Input], workers: Workers) -> None:
-        self._portable, self._workers = Portable.of(manifest), workers
-        self._waiting = {input: path for input in inputs if (path := _small_file(input)) is not None}
+
+class _IntakeWithWorkers(Intake):
+    """Has workers read the files of records, and makes the chunks large if they run the nodes.
+
+    Files are read ahead only while the source learns nothing from them, as NetFlow's does its templates.
+    """
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        inputs: Sequence[Input],
+        journal: Journal,
+        time: str | None,
+        label: str | None,
+        workers: Workers,
+    ) -> None:
+        super().__init__(manifest, journal, time, label)
+        self._manifest, self._journal, self._workers = manifest, journal, workers
+        self._waiting: dict[Input, Path] = {}
         self._reads: Iterator[tuple[Input, Read | None]] | None = None
         self._state: Entry = (None, [])
+        if self.source.gives == "records" and len(inputs) > 1:
+            self._waiting = {input: path for input in inputs if (path := _small_file(input)) is not None}
+        elif manifest.nodes is None:
+            journal.notice("The workers are idle: they take several files of records, or [nodes].")
 
-    def take(self, input: Input, source: Source, request: Request) -> Read | None:
-        """None if the caller must read this input itself. Inputs may be left out, but not reordered."""
-        if input not in self._waiting:
-            return None
+    def items(self, input: Input) -> Iterator[object]:
+        if input in self._waiting and (read := self._take(input)):
+            return read.replay(self._journal)
+        items = super().items(input)
+        return items if self._manifest.nodes is None or input.live else in_large_chunks(items)
+
+    def _take(self, input: Input) -> Read | None:
+        """None if this process must read the input itself. Inputs may be left out, but not reordered."""
         if self._reads is None:
-            self._state = snapshot(source)
+            self._state, portable = snapshot(self.source), Portable.of(self._manifest)
             due = list(self._waiting.items())[list(self._waiting).index(input) :]
-            tasks = ((self._portable, self._state, one.name, path, request) for one, path in due)
+            request = self.request
+            tasks = ((portable, self._state, file.name, path, request) for file, path in due)
             self._reads = zip(dict(due), self._workers.map(_read_on_worker, tasks), strict=True)
-        read = next(read for one, read in self._reads if one is input)
-        if read is None or not same(snapshot(source), self._state):
+        read = next(read for file, read in self._reads if file is input)
+        if read is None or not same(snapshot(self.source), self._state):
             self._waiting = {}
             return None
         return read

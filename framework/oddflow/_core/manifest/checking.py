@@ -1,42 +1,24 @@
-"""From a file, a preset's name or a dict to a checked `Manifest`."""
+"""Checks a manifest's tables one by one. `wiring` then checks that they fit together."""
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import attrs
-
 from oddflow._core.contract.errors import ManifestError, suggest
-from oddflow._core.contract.kinds import SLOTS, Detector
+from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.contract.secrets import hide_secrets_in
-from oddflow._core.manifest.documents import (
-    EXTENDS,
-    copied,
-    drop_removed,
-    extended,
-    is_other_plugin,
-    manifest_path,
-    override,
-    preset_path,
-    table_at,
-)
 from oddflow._core.manifest.model import SOURCE, Manifest, Nodes, Settings, StageSpec
-from oddflow._core.manifest.requirements import check_requirements
 from oddflow._core.manifest.rules import Rule
-from oddflow._core.manifest.sources import with_named_sources
-from oddflow._core.manifest.toml_text import read_toml
-from oddflow._core.manifest.wiring import checked_wiring
 from oddflow._core.parameters import Folders, Reader, keys_of, variable_keys
-from oddflow._core.registry import Plugin, Registry, checked, kind_of, load_local
+from oddflow._core.registry import Plugin, Registry, checked, load_local
 
-ManifestLike = str | os.PathLike[str] | Mapping[str, Any] | type[Detector] | Detector
+Document = dict[str, Any]
 
-DEFAULT_PRESET = "default"
+EXTENDS = "extends"
 TABLES = (
     "source",
     "sources",
@@ -44,57 +26,29 @@ TABLES = (
     "detectors",
     "fusers",
     "fuser",
-    *SLOTS,
     "sinks",
     "nodes",
     "rules",
+    *SLOTS,
 )
 
 
-def load_manifest(manifest: ManifestLike | None, overrides: Mapping[str, Any] | None = None) -> Manifest:
-    """Read and check a manifest. `overrides` maps dotted keys, such as `detectors.koad.nu1`, to values."""
-    if isinstance(manifest, Mapping):
-        name, folder, document = "manifest", Path.cwd(), dict(manifest)
-    elif kind_of(cls := manifest if isinstance(manifest, type) else type(manifest)) == "detector":
-        name, folder, document = cls.__name__, Path.cwd(), {"detectors": {cls.__name__: {"use": manifest}}}
-    elif not isinstance(manifest, str | os.PathLike | None):
-        raise ManifestError(
-            f"The manifest must be a file, a preset, a dict or an oddflow.Detector, not {cls.__name__}."
-        )
-    else:
-        name = os.fspath(DEFAULT_PRESET if manifest is None else manifest)
-        path = preset_path(name) if manifest is None else manifest_path(name)
-        folder, document = path.absolute().parent, read_toml(path)
-    return parse_manifest(name, Folders(folder), document, overrides)
+def read_settings(folders: Folders, document: Document) -> Settings:
+    settings = Settings(**Reader(folders).read(Settings, document, "", also=(EXTENDS, *TABLES)))
+    for key in ("bin", "accept_after", "forget_after"):
+        if getattr(settings, key) == timedelta(0):
+            raise ManifestError(f"{key}: must be longer than 0.")
+    return settings
 
 
-def parse_manifest(
-    name: str, folders: Folders, document: Mapping[str, Any], overrides: Mapping[str, Any] | None = None
-) -> Manifest:
-    try:
-        document, inherited = extended(copied(document), folders.manifest)
-        before = set(table_at(drop_removed(document).get("detectors", {}), "detectors"))
-        for slot in SLOTS:
-            use = (overrides or {}).get(f"{slot}.use")
-            if use is not None and is_other_plugin(
-                table_at(document.get(slot, {}), slot), {"use": use}, slot
-            ):
-                document.pop(slot, None)  # Its keys are the other plugin's.
-        for key, value in (overrides or {}).items():
-            override(document, key, value)
-        by_key = dict.fromkeys(overrides or (), Path.cwd())
-        by_key |= {key: at for key, at in {**folders.by_key, **inherited}.items() if key not in by_key}
-        folders, document = Folders(folders.manifest, by_key), drop_removed(document)
-        manifest = _Parser(name, folders, document).manifest()
-    except ManifestError as error:
-        raise ManifestError(f"{name}: {error}") from error
-    added = [
-        f"{name} has no [{spec.key}], so it is added beside {', '.join(sorted(before))}. "
-        "To run it alone, give another manifest."
-        for spec in manifest.detectors
-        if before and spec.name not in before
-    ]
-    return attrs.evolve(manifest, warnings=(*manifest.warnings, *added))
+def read_stages(name: str, folders: Folders, document: Document, settings: Settings) -> Manifest:
+    return _Parser(name, folders, document, settings).manifest()
+
+
+def table_at(value: Any, key: str) -> Document:
+    if not isinstance(value, dict):
+        raise ManifestError(f"{key}: expected a table, written [{key}], not {value!r}.")
+    return value
 
 
 def default_sinks(manifest: Manifest) -> list[StageSpec]:
@@ -166,16 +120,9 @@ class _Stages:
 
 
 class _Parser:
-    def __init__(self, name: str, folders: Folders, document: dict[str, Any]) -> None:
-        self._name, self._folders, self._document = name, folders, document
+    def __init__(self, name: str, folders: Folders, document: Document, settings: Settings) -> None:
+        self._name, self._folders, self._document, self._settings = name, folders, document, settings
         self._reader = Reader(folders)
-        if EXTENDS in document:
-            raise ManifestError(f"{EXTENDS}: it cannot be overridden. Give that manifest itself instead.")
-        self._settings = Settings(**self._reader.read(Settings, document, "", also=(EXTENDS, *TABLES)))
-        for key in ("bin", "accept_after", "forget_after"):
-            if getattr(self._settings, key) == timedelta(0):
-                raise ManifestError(f"{key}: must be longer than 0.")
-        check_requirements(self._settings.requires)
         self._registry = Registry(self._settings.disable)
         self._stages = _Stages(folders, self._registry)
 
@@ -208,7 +155,7 @@ class _Parser:
         )
         if manifest.source is None:
             self._check_source_keys(source)
-        return checked_wiring(with_named_sources(manifest, lambda *parts: _Parser(*parts).manifest()))
+        return manifest
 
     def _section(self, kind: str) -> tuple[StageSpec, ...]:
         specs = []

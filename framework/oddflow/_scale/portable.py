@@ -9,10 +9,10 @@ from typing import Any
 import attrs
 
 from oddflow._core.contract.errors import ManifestError
-from oddflow._core.manifest.loading import parse_manifest
 from oddflow._core.manifest.model import SOURCE, Manifest
 from oddflow._core.manifest.wiring import wired_to
 from oddflow._core.parameters import Folders
+from oddflow._input.manifests.loading import parse_manifest
 
 # A worker is sent the same manifest with every step of a run.
 _latest: dict[str, Manifest] = {}

@@ -12,11 +12,12 @@ import attrs
 
 from oddflow._core.contract.component import param
 from oddflow._core.contract.errors import ManifestError
-from oddflow._core.manifest.documents import Document, table_at
+from oddflow._core.manifest.checking import Document, table_at
 from oddflow._core.manifest.model import SOURCE, Manifest, NamedSource, StageSpec
-from oddflow._core.manifest.resolved import source_table
 from oddflow._core.parameters import Folders, Reader, format_duration, keys_of
 from oddflow._core.registry import Plugin
+from oddflow._input.joined import ColumnsOf, JoinedOwnInputs, JoinedSources
+from oddflow._input.manifests.resolved import source_table
 
 Parse = Callable[[str, Folders, Document], Manifest]
 
@@ -36,8 +37,6 @@ class SourceKeys:
 
 def with_named_sources(manifest: Manifest, parse: Parse) -> Manifest:
     """The extractors of records or images move into their sources, and a source's name becomes an input."""
-    from oddflow._input.joined import ColumnsOf, JoinedOwnInputs, JoinedSources
-
     tables = table_at(manifest.document.get("sources", {}), "sources")
     if not tables:
         return manifest

@@ -14,7 +14,7 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.manifest import Manifest
 from oddflow._core.parameters import format_duration
-from oddflow._input.binning_parts import microseconds
+from oddflow._input.binning.clock import microseconds
 from oddflow._input.inputs import Input
 from oddflow._input.intake import Intake
 

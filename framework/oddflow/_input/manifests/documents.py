@@ -10,13 +10,11 @@ from typing import Any
 from oddflow._core.contract.component import Component
 from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import SLOTS
-from oddflow._core.manifest.toml_text import DEEPEST, read_toml
+from oddflow._core.manifest.checking import EXTENDS, Document, table_at
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import Registry
+from oddflow._input.manifests.toml_text import DEEPEST, read_toml
 
-Document = dict[str, Any]
-
-EXTENDS = "extends"
 _SINGLE = ("source", "fuser", *SLOTS)
 """The tables that each set up one plugin."""
 _NAMED = ("sources", "extractors", "detectors", "fusers", "sinks", "rules")
@@ -122,12 +120,6 @@ def stage_tables(document: Document) -> Iterator[tuple[str, Document]]:
         yield "nodes.fuser", document["nodes"]["fuser"]
     for section in _NAMED:
         yield from ((f"{section}.{name}", table) for name, table in document.get(section, {}).items())
-
-
-def table_at(value: Any, key: str) -> Document:
-    if not isinstance(value, dict):
-        raise ManifestError(f"{key}: expected a table, written [{key}], not {value!r}.")
-    return value
 
 
 def _lay_over(base: Document, changes: Document, prefix: str) -> list[str]:

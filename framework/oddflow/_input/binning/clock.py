@@ -1,7 +1,8 @@
-"""Keeps an exporter whose clock is wrong from moving the time of the others."""
+"""Event time as the records show it, in a way that neither stray timestamps nor wrong clocks can move."""
 
 from __future__ import annotations
 
+import statistics
 from datetime import timedelta
 
 import numpy as np
@@ -10,14 +11,80 @@ import polars as pl
 from oddflow._core.contract.data import Integers
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.stateful import Stateful
-from oddflow._input.binning_clock import NEVER
-from oddflow._input.binning_parts import microseconds
+
+NEVER = -(2**62)
+"""Before every time, and still far from overflow."""
+_LEAP_WITNESSES = 100  # More than the records of one datagram, which share a header and so its faults.
 
 _SECOND = 10**6
 _MOST_SKEW = 30 * _SECOND
 _LEAP = 900 * _SECOND
 _RECENT = 60 * _SECOND
 _MOST_EXPORTERS = 4096
+
+
+def microsecond_of(time: np.datetime64) -> int:
+    return int(time.astype("datetime64[us]").astype(np.int64))
+
+
+def reached(previous: Integers, starts: Integers) -> tuple[Integers, Integers]:
+    """For each start, the time that it and one of the two before it have reached; and the last two starts."""
+    recent = np.concatenate([previous, starts])
+    return np.minimum(starts, np.maximum(recent[:-2], recent[1:-1])), recent[-2:].copy()
+
+
+class Watermark(Stateful):
+    """The latest start that two of three neighbouring records have reached, in microseconds.
+
+    It leaps by more than `stride` only when many records have, with none near the old time among them.
+    """
+
+    def __init__(self) -> None:
+        self.time = NEVER
+        self.previous = np.full(2, NEVER)
+        self.witnesses: list[int] = []
+        self.waited = 0
+        """Wall time spent idle since it last moved, by which the records' time may have gone on."""
+
+    def advance(self, starts: Integers, stride: int) -> Integers:
+        """Its value after each of these records."""
+        times, self.previous = reached(self.previous, starts)
+        marks = np.maximum.accumulate(np.concatenate([[self.time], times]))
+        if self.witnesses or ((np.diff(marks) > stride) & (marks[:-1] > NEVER)).any():
+            return np.array([self._step(time, stride) for time in times.tolist()])
+        if marks[-1] > self.time:
+            self.time, self.waited = int(marks[-1]), 0
+        return marks[1:]
+
+    def _step(self, time: int, stride: int) -> int:
+        if self.time > NEVER and time > self.time + stride + self.waited:
+            self.witnesses.append(time)
+            if len(self.witnesses) < _LEAP_WITNESSES:
+                return self.time
+            time = statistics.median_low(self.witnesses)
+        if time >= self.time - stride:
+            self.witnesses = []
+        if time > self.time:
+            self.time, self.waited = time, 0
+        return self.time
+
+
+class Delay(Stateful):
+    """Gives a rising series back some records later. It keeps only the points at which the series rose."""
+
+    def __init__(self) -> None:
+        self.due = np.zeros(1, np.int64)
+        """From which of the coming records on each of `values` holds."""
+        self.values = np.full(1, NEVER)
+
+    def shifted(self, series: Integers, records: int) -> Integers:
+        series = np.maximum(series, self.values[-1])
+        rises = np.flatnonzero(np.diff(series, prepend=self.values[-1]))
+        due = np.concatenate([np.minimum(self.due, records), rises + records])
+        values = np.concatenate([self.values, series[rises]])
+        count = int(due.searchsorted(len(series), "right"))
+        self.due, self.values = np.maximum(due[count - 1 :] - len(series), 0), values[count - 1 :]
+        return np.repeat(values[:count], np.diff(due[:count], append=len(series)))
 
 
 class ExporterClocks(Stateful):
@@ -97,3 +164,9 @@ def _roughly(span: int) -> str:
         if seconds > 0.9 * size:
             return f"{round(seconds / size)} {unit}{'s' * (round(seconds / size) > 1)}"
     return "some minutes" if seconds > 90 else "a minute"
+
+
+def microseconds(times: pl.Series) -> Integers:
+    if times.dtype != pl.Datetime("us"):
+        times = times.cast(pl.Datetime("us"))
+    return times.to_physical().to_numpy()

@@ -10,11 +10,12 @@ from typing import Any
 
 import attrs
 
-from oddflow._core.manifest.documents import Document, copied
+from oddflow._core.manifest.checking import Document
 from oddflow._core.manifest.model import SOURCE, Manifest, NamedSource, Nodes, Settings, StageSpec
 from oddflow._core.manifest.rules import Rule
-from oddflow._core.manifest.toml_text import fits_toml
 from oddflow._core.parameters import default_of, public_fields, to_manifest, variable_keys
+from oddflow._input.manifests.documents import copied
+from oddflow._input.manifests.toml_text import fits_toml
 
 
 def resolved_document(manifest: Manifest) -> Document:

@@ -1,0 +1,123 @@
+"""What plugins return, in its one proper form, and a detector's scores as the input of other stages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from oddflow._core.contract.component import Setup
+from oddflow._core.contract.data import NO_ROWS, Chunk, Integers, Verdicts
+from oddflow._core.contract.errors import StageError
+from oddflow._core.contract.kinds import Extractor, defines_fit
+
+# Infinity has no place in JSON, and a fuser must be able to add and divide scores.
+_LARGEST_SCORE = 1e150
+
+
+def as_chunk(output: Any, columns: tuple[str, ...]) -> Chunk:
+    """An extractor's output in its one proper form. `columns` name a bare array."""
+    if not isinstance(output, Chunk):
+        values = np.asarray(output, np.float64)
+        if values.ndim == 2 and values.shape[1] == len(columns):
+            return Chunk(values, columns)
+        raise StageError(
+            f"it returned an array of shape {values.shape} for {len(columns)} columns. To change them, "
+            "return oddflow.Chunk(values, names)."
+        )
+    values = np.asarray(output.values, np.float64)
+    if values.ndim != 2 or values.shape[1] != len(output.columns):
+        raise StageError(
+            f"it returned values of shape {values.shape} with {len(output.columns)} column names."
+        )
+    for name, channel in output.channels.items():
+        if len(channel) != len(values):
+            raise StageError(f"its channel {name!r} has {len(channel)} entries for {len(values)} rows.")
+    return Chunk(values, tuple(output.columns), output.times, output.channels)
+
+
+def as_verdicts(output: Any) -> Verdicts:
+    """A detector's or a fuser's output in its one proper form."""
+    verdicts = output if isinstance(output, Verdicts) else Verdicts(() if output is None else output)  # type: ignore[arg-type]
+    verdicts.score = score = np.asarray(verdicts.score, np.float64)
+    if score.ndim != 1:
+        raise StageError(f"it returned scores of shape {score.shape}. Return one score for each row.")
+    if not abs(score.item() if len(score) == 1 else np.abs(score).max(initial=0)) < _LARGEST_SCORE:
+        verdicts.score = np.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)
+    if verdicts.alarm is not None and len(verdicts.alarm) != len(score):
+        raise StageError(f"it returned {len(score)} scores and {len(verdicts.alarm)} alarms.")
+    return verdicts
+
+
+def held_out_verdicts(build: Callable[[], Any], setup: Setup, warmup: Chunk) -> tuple[Integers, Verdicts]:
+    """Scores of rows that a model was fitted on run low, so a twin scores rows that it has not seen."""
+    twin = build()
+    split = max(2 * len(warmup) // 3, twin.min_warmup)
+    if split >= len(warmup):
+        return NO_ROWS, as_verdicts(None)
+    twin.start(attrs.evolve(setup, warmup=split))
+    twin.fit(warmup[:split])
+    try:
+        verdicts = as_verdicts(twin.detect(warmup[split:]))
+    except Exception as error:
+        if "row_in_chunk" in error.__dict__:
+            error.__dict__["row_in_chunk"] += split
+        raise
+    return warmup.rows[split : split + len(verdicts.score)], verdicts
+
+
+class ScoreInput(Extractor):
+    """Runs an instance of the detector apart from the one that votes, with the same seed and the same rows.
+
+    So the graph can fit, save and replace it like any extractor.
+    """
+
+    spec: Any
+    """The detector's `StageSpec`."""
+    identity: dict[str, Any]
+    """Its plugin and parameters as plain values, by which an edit of the manifest is noticed."""
+
+    transient = ("needs", "accepts_missing", "change_columns", "setup")
+
+    def validate(self) -> None:
+        self.detector = detector = self.spec.build()
+        vars(self).update(
+            needs=detector.needs,
+            accepts_missing=detector.accepts_missing,
+            change_columns=getattr(detector, "change_columns", None),
+        )
+
+    @property
+    def delay(self) -> int | None:
+        return 0 if self.detector.scores_at_once else self.detector.delay
+
+    @property
+    def min_warmup(self) -> int:
+        return self.detector.min_warmup
+
+    def start(self, setup: Setup) -> None:
+        self.setup = setup
+        self.of_warmup: np.ndarray | None = None
+        self.detector.start(setup)
+
+    def fit(self, warmup: Chunk) -> None:
+        if not defines_fit(self.detector):
+            return
+        if (fitted := self.detector.fit(warmup)) is not None:
+            self.of_warmup = as_verdicts(fitted).score
+            return
+        rows, verdicts = held_out_verdicts(self.spec.build, self.setup, warmup)
+        self.of_warmup = np.full(len(warmup), np.nan)
+        self.of_warmup[warmup.rows.searchsorted(rows)] = verdicts.score
+
+    def transform(self, data: Chunk) -> Chunk:
+        known, self.of_warmup = self.of_warmup, None
+        return self._column(self.detector.detect(data) if known is None else known)
+
+    def flush(self) -> Chunk:
+        return self._column(self.detector.flush())
+
+    def _column(self, output: Any) -> Chunk:
+        return Chunk(as_verdicts(output).score[:, None], (self.spec.name,))

@@ -1,0 +1,1 @@
+"""Records into bins, by event time."""

@@ -1,0 +1,1 @@
+"""Manifests as users give them: files, presets, `extends`, overrides and several sources."""
