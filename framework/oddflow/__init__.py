@@ -15,6 +15,7 @@ from oddflow._core.contract.kinds import Detector, Extractor, Fuser, Sink, Sourc
 from oddflow._core.contract.records import Bins, Records
 from oddflow._core.contract.results import Contributor, Evidence, Incident, Results, Run
 from oddflow._core.contract.scored import Scored
+from oddflow._core.contract.series import Series
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest.rules import Rule
 from oddflow._evaluation.comparison import Evaluation, evaluate
@@ -47,6 +48,7 @@ __all__ = [
     "Rule",
     "Run",
     "Scored",
+    "Series",
     "Setup",
     "Sink",
     "Source",

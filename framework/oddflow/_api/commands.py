@@ -17,6 +17,7 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
 from oddflow._core.contract.result_frames import features_frame
 from oddflow._core.manifest import Manifest
+from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver
 from oddflow._input.frames import as_inputs
 from oddflow._input.inputs import Input
@@ -137,7 +138,7 @@ def read_features(
     workers: Workers | None = None,
 ) -> None:
     """`on_source` gets the source before it reads, for a caller that may have to stop it."""
-    manifest = with_source(manifest, inputs)
+    manifest = described(with_source(manifest, inputs))
     intake = intake_for(manifest, inputs, journal, time, label, workers)
     on_source(intake.source)
     consumer = Features(manifest, journal, lambda rows: deliver(features_frame(rows)))

@@ -29,7 +29,17 @@ from oddflow._input.manifests.resolved import nameable, resolved_document, sourc
 from oddflow._service.state.checkpoint import Checkpoint, DamagedError, decode, encode
 
 _MODEL = "model"
-_NOT_LEARNED = ("source", "sources", "incidents", "rules", "sinks", "sensitivity", "merge_gap", "lateness")
+_NOT_LEARNED = (
+    "source",
+    "sources",
+    "incidents",
+    "rules",
+    "sinks",
+    "sensitivity",
+    "merge_gap",
+    "inventory",
+    "lateness",
+)
 
 
 def _own_copy(entries: Entries) -> Entries:

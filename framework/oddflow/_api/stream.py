@@ -20,6 +20,7 @@ from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest import Manifest
 from oddflow._core.pipeline import Consumer, Pipeline, PipelineOptions
+from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver
 from oddflow._input.frames import as_matrix, by_name
 from oddflow._input.manifests.loading import ManifestLike
@@ -103,7 +104,7 @@ class Stream(Stateful):
         overrides: Mapping[str, Any] | None = None,
         live: bool = False,
     ) -> None:
-        loaded = manifest_with(manifest, overrides, warmup)
+        loaded = described(manifest_with(manifest, overrides, warmup), journal := logging_journal())
         require_detectors(loaded)
         for spec in (*loaded.table_makers, *(() if loaded.detectors else loaded.record_detectors)):
             raise ManifestError(
@@ -111,12 +112,12 @@ class Stream(Stateful):
             )
         if columns is not None and len(set(columns)) < len(columns):
             raise InputError(f"{_NAME}: a column's name is there twice.")
-        journal = logging_journal()
         announce(loaded, journal)
         self._columns = None if columns is None else tuple(map(str, columns))
         self._steps = _Steps(loaded, journal, live)
         self._driver = Driver(
-            TableBuilder(Timeline(attrs.evolve(loaded.settings, bin=None), journal)), self._steps
+            TableBuilder(Timeline(attrs.evolve(loaded.settings, bin=None), journal), loaded.catalogue),
+            self._steps,
         )
         self._finished = False
 

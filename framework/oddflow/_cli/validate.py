@@ -8,6 +8,7 @@ from oddflow._api.commands import logging_journal
 from oddflow._cli.drawing import draw_wiring
 from oddflow._cli.options import set_option
 from oddflow._cli.terminal import show
+from oddflow._input.descriptions import described
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.job import announce, require_detectors
 
@@ -20,7 +21,7 @@ def command(manifest: str, overrides: dict[str, Any]) -> None:
 
     A manifest that names a class in a Python file runs that file.
     """
-    loaded = load_manifest(manifest, overrides)
+    loaded = described(load_manifest(manifest, overrides))
     require_detectors(loaded)
     announce(loaded, logging_journal())
     show(f"{manifest} is valid.")

@@ -18,6 +18,7 @@ from oddflow._core.contract.results import Incident, Results
 from oddflow._core.manifest import Manifest
 from oddflow._core.pipeline import Consumer, Pipeline, PipelineOptions
 from oddflow._evaluation.incident_counts import openings_of
+from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input
 from oddflow._input.intake import Intake
@@ -175,9 +176,10 @@ class _Recorder(Sink):
 
 def run_table(portable: Portable, rows: Chunk, layouts: Layouts) -> Outcome:
     recorder = _Recorder()
-    driver = Driver(StoredTable({}), recorder.pipeline(portable.load()))
+    manifest = described(portable.load())
+    driver = Driver(StoredTable({}), recorder.pipeline(manifest))
     for (first, (columns, origins)), end in zip(layouts.items(), [*layouts, len(rows)][1:], strict=True):
-        driver.table, span = StoredTable(origins), rows[first:end]
+        driver.table, span = StoredTable(origins, manifest.catalogue), rows[first:end]
         for at in range(0, len(span), _CHUNK_ROWS):
             driver.feed(with_columns(span[at : at + _CHUNK_ROWS], columns), "the table")
     driver.finish()

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any, ClassVar
 
+import attrs
 import numpy as np
 
 from oddflow._core.columns import Columns, positions
@@ -15,6 +16,7 @@ from oddflow._core.contract.data import Chunk, Integers
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Extractor, Source
+from oddflow._core.contract.series import Catalogue, Series
 from oddflow._input.feed import FOREVER, MICROSECOND, NEVER, Feed
 from oddflow._input.frames import as_inputs
 from oddflow._input.inputs import Input, Request
@@ -22,6 +24,16 @@ from oddflow._input.timeline import LABEL
 
 _BINS_OF_PATIENCE = 3
 _SECONDS_FOR_A_TURN = 1.0
+
+
+class _Relay(Catalogue):
+    """Passes on what one of the sources says of its columns."""
+
+    def __init__(self, describe: Callable[[str, Series | str], None]) -> None:
+        self._describe = describe
+
+    def describe(self, column: str, about: Series | str) -> None:
+        self._describe(column, about)
 
 
 class JoinedSources(Source):
@@ -37,6 +49,10 @@ class JoinedSources(Source):
     def start(self, setup: Setup) -> None:
         assert setup.bin is not None
         self._grid = setup.bin // MICROSECOND
+        relay = _Relay(setup.describe)
+        self._named = [
+            attrs.evolve(one, manifest=attrs.evolve(one.manifest, catalogue=relay)) for one in self.sources
+        ]
         self.set_state({"feeds": {}, "given_until": NEVER, "columns": ()})
 
     def get_state(self) -> dict[str, Any]:
@@ -45,7 +61,7 @@ class JoinedSources(Source):
 
     def set_state(self, state: dict[str, Any]) -> None:
         journal = Journal() if self._voice is None else self._voice[1]
-        self._feeds = [Feed(one, self._grid, journal, state["feeds"].get(one.name)) for one in self.sources]
+        self._feeds = [Feed(one, self._grid, journal, state["feeds"].get(one.name)) for one in self._named]
         for feed in sorted(self._feeds, key=lambda feed: feed.width):
             alike = (other for other in self._feeds if other.leads and feed.reads_like(other))
             feed.follow(next(alike, None))

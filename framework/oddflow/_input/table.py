@@ -17,9 +17,11 @@ from oddflow._core.contract.data import Chunk, Images, Times
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Bins, Records
+from oddflow._core.contract.series import Catalogue
 from oddflow._core.detection.outputs import joined_columns
 from oddflow._core.manifest import SOURCE, Manifest, Settings
 from oddflow._core.snapshots import Entries, Saved, entry
+from oddflow._input.descriptions import Descriptions
 from oddflow._input.series import Rows
 from oddflow._input.timeline import Timeline
 
@@ -30,8 +32,9 @@ if TYPE_CHECKING:
 class TableBuilder:
     """Makes the table of a source that gives rows."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, catalogue: Catalogue | None = None) -> None:
         self.timeline = timeline
+        self._descriptions = catalogue if isinstance(catalogue, Descriptions) else None
         self.extractors: dict[str, Any] = {}
         """Those that make its columns, by name."""
         self._origins: Origins = {}
@@ -63,6 +66,12 @@ class TableBuilder:
             item = with_columns(item, tuple(one for one in item.columns if one != self._left_out))
         return self.timeline.admit(item, name)
 
+    def described(self, rows: Rows) -> Iterable[Rows]:
+        """Rows that it has given, in parts. The descriptions hold for a part until the next is taken."""
+        if self._descriptions is None:
+            return (rows,)
+        return self._descriptions.follow(rows)
+
     def idle(self, seconds: float) -> Iterable[Rows]:
         return ()
 
@@ -73,10 +82,12 @@ class TableBuilder:
         return ()
 
     def save(self) -> Entries:
-        return self.timeline.save()
+        return self.timeline.save() | (self._descriptions.save() if self._descriptions else {})
 
     def load(self, entries: Entries) -> None:
         self.timeline.load(entries)
+        if self._descriptions is not None:
+            self._descriptions.load(entries)
 
     def begin_anew(self, left_out: str | None) -> None:
         """The next rows may be of any date. The series and the numbering of rows go on.
@@ -92,8 +103,8 @@ class TableBuilder:
 class StoredTable(TableBuilder):
     """Its items are rows of a table that was made earlier, numbered and with their gaps marked."""
 
-    def __init__(self, origins: Origins) -> None:
-        super().__init__(Timeline(Settings(), Journal()))
+    def __init__(self, origins: Origins, catalogue: Catalogue | None = None) -> None:
+        super().__init__(Timeline(Settings(), Journal()), catalogue)
         self._origins = origins
 
     @property
@@ -112,7 +123,7 @@ class ExtractedTable(TableBuilder):
 
     def __init__(self, manifest: Manifest, journal: Journal, live: bool) -> None:
         assert manifest.source is not None
-        super().__init__(Timeline(manifest.settings, journal))
+        super().__init__(Timeline(manifest.settings, journal), manifest.catalogue)
         self._keys = {spec.name: spec.key for spec in manifest.table_makers}
         self.extractors = {spec.name: spec.build(journal) for spec in manifest.table_makers}
         for spec in manifest.table_makers:
@@ -307,4 +318,4 @@ def table_builder(manifest: Manifest, journal: Journal, live: bool = False) -> T
     """`live`: under `oddflow watch`, where bins close sooner."""
     if manifest.table_makers:
         return ExtractedTable(manifest, journal, live)
-    return TableBuilder(Timeline(manifest.settings, journal))
+    return TableBuilder(Timeline(manifest.settings, journal), manifest.catalogue)

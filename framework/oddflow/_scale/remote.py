@@ -11,6 +11,7 @@ from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.detection.options import DetectionOptions
 from oddflow._core.manifest import Manifest
+from oddflow._input.descriptions import described
 from oddflow._scale.portable import Portable
 from oddflow._scale.shards import Shard
 from oddflow._scale.workers import Workers
@@ -103,7 +104,7 @@ def _call_on_worker(
     """What the last call gave, said and counted. None if the shard is not here as it should be."""
     if setting is not None:
         journal = Journal()
-        _held[name] = Shard(setting[0].load(), journal, setting[1]), journal, 0
+        _held[name] = Shard(described(setting[0].load()), journal, setting[1]), journal, 0
     if name not in _held or _held[name][2] != had:
         return None
     shard, journal, _ = _held.pop(name)

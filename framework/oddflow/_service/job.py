@@ -15,6 +15,7 @@ from oddflow._core.manifest import Manifest
 from oddflow._core.manifest.checking import default_sinks
 from oddflow._core.pipeline import Pipeline, PipelineOptions
 from oddflow._core.snapshots import Entries, Saved, entry
+from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input
 from oddflow._input.intake import with_source
@@ -69,7 +70,7 @@ class Job:
             from oddflow._input.binning.choice import fitted_to_inputs
 
             manifest = fitted_to_inputs(manifest, inputs, journal, time, label)
-        self.manifest = manifest
+        self.manifest = manifest = described(manifest, journal)
         self.inputs = list(inputs) or [Input(manifest.name)]
         self.journal = journal
         announce(manifest, journal)
@@ -100,6 +101,7 @@ class Job:
             state_directory,
             gives=self.intake.source.gives,
             tables=journal.tables,
+            series=manifest.catalogue.series,
         )
         self._rows_written = 0
         self.rows_scored = 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +12,7 @@ import attrs
 
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.secrets import hide_secrets, is_secret, remember, secrets_of
+from oddflow._core.contract.series import Catalogue, Series
 from oddflow._core.contract.stateful import Stateful
 
 API_VERSION = 1
@@ -72,6 +73,14 @@ class Setup:
     """A change that lasts this long is the new normal. Where there are no times, a day is 288 rows."""
     merge_gap: int = 2
     """Alarms with at most this many rows between them belong together."""
+    series: Callable[[str], Series] = attrs.field(default=Catalogue().series, eq=False, repr=False)
+    """Gives the description of a column by its name. Ask when you need it, as a port's speed may change."""
+    describe: Callable[[str, Series | str], None] = attrs.field(
+        default=Catalogue().describe, eq=False, repr=False
+    )
+    """For a source, or an extractor of records, before it gives a column: say what the column is, in place
+    of what its name says. Give a `Series`, or a fuller name such as `ifInErrors{instance="r1",ifName="e0"}`.
+    Keep both functions in `transient` attributes."""
 
 
 class Component(Stateful):

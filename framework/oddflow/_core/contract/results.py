@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, ClassVar, Literal, TypedDict
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from oddflow._core.contract.data import EMPTY, Chunk, Flags, Floats, Times
 from oddflow._core.contract.result_frames import details_frame, scores_frame, write_csv
+from oddflow._core.contract.series import Catalogue, Series
 
 OK, WARMUP, MISSING = 0, 1, 2
 
@@ -176,3 +177,5 @@ class Run:
     """What the source gives: `rows`, `records` or `images`."""
     tables: Mapping[str, Sequence[Mapping[str, Any]]] = EMPTY
     """What the stages have last given to `publish`, by title. Kept up to date by the runner."""
+    series: Callable[[str], Series] = Catalogue().series
+    """Gives the description of a column by its name."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import attrs
 
 from oddflow._core.contract.component import Setup, param
 from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.series import Catalogue
 from oddflow._core.manifest.rules import Rule
 from oddflow._core.parameters import Folders
 from oddflow._core.registry import Plugin, Registry
@@ -38,6 +40,9 @@ class Settings:
         ge=1,
     )
     forget_after: timedelta = param(timedelta(days=7), "A series with no value for this long is dropped.")
+    inventory: Path | None = param(
+        None, "A CSV file of ports: device, port, and any of description, capacity and group."
+    )
     requires: tuple[str, ...] = param((), 'Packages that must be installed, such as "oddflow-pyod>=0.1".')
     disable: tuple[str, ...] = param(
         (), "Plugins to leave unloaded: NAME, DISTRIBUTION or DISTRIBUTION:NAME."
@@ -132,6 +137,8 @@ class Manifest:
     """From `[sources.NAME]`. If there are any, `source` joins them."""
     record_detectors: tuple[StageSpec, ...] = ()
     """Those that take records. They make incidents of their own, and are not among the voting `detectors`."""
+    catalogue: Catalogue = attrs.field(default=Catalogue(), eq=False, repr=False)
+    """Where its stages look descriptions up. Each run gets its own."""
 
     def stages(self) -> Iterator[StageSpec]:
         deciding = (*self.fusers, self.fuser, self.node_fuser, *self.slots.values())
@@ -182,4 +189,6 @@ class Manifest:
             sensitivity=self.settings.sensitivity,
             accept_after=self.settings.accept_after,
             merge_gap=self.settings.merge_gap,
+            series=self.catalogue.series,
+            describe=self.catalogue.describe,
         )

@@ -57,6 +57,8 @@ def movable_document(manifest: Manifest) -> Document:
         holder = document.get(section, {}) if name else document
         if not spec.implied and (name or section) in holder:
             holder[name or section] = _movable(holder[name or section], spec)
+    if manifest.settings.inventory is not None:
+        document["inventory"] = to_manifest(manifest.settings.inventory)
     if SOURCE in document:
         document[SOURCE] = source_table(manifest)
     for one in manifest.sources:

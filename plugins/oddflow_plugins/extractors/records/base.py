@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,13 +17,18 @@ if TYPE_CHECKING:
 
 _USUAL_TOP = 256
 _TOP_NODES = 4096
+_PORT_KEYS: dict[tuple[str, ...], str] = {
+    ("interface",): "in",
+    ("exporter", "in_interface"): "in",
+    ("exporter", "out_interface"): "out",
+}
 
 
 class RecordExtractor(oddflow.Extractor):
     """A subclass says in `plan` what to measure."""
 
     takes = "records"
-    transient = ("_prefixes", "_key", "_names")
+    transient = ("_prefixes", "_key", "_names", "_series", "_describe", "_described")
 
     key: str | tuple[str, ...] | None = oddflow.param(
         None,
@@ -55,6 +61,8 @@ class RecordExtractor(oddflow.Extractor):
         key = self.key if self.key is not None else setup.key or ("od" if self.prefixes else ())
         self._key = (key,) if isinstance(key, str) and key else tuple(key)
         self._names, measures = self.plan()
+        self._series, self._describe = setup.series, setup.describe
+        self._described: tuple[str, ...] = ()
         self.parts = [Totals(self.max_distinct), *measures]
         if "flows" in self._names:
             self.parts.append(FiveTuples(self.max_distinct))
@@ -118,4 +126,19 @@ class RecordExtractor(oddflow.Extractor):
                 f'Keys that are brief, or beyond the first {self.layout.top:,}, are under "other". '
                 "For more columns, raise `top`."
             )
+        if self.layout.columns != self._described:
+            self._describe_new(self.layout.columns)
         return oddflow.Chunk(values, self.layout.columns, channels=channels)
+
+    def _describe_new(self, columns: tuple[str, ...]) -> None:
+        """Only the key's fields tell a device and a port from a prefix such as `10.0.0.0/8`."""
+        from oddflow_plugins.extractors.records.fields import KEY_SEPARATOR
+
+        known, self._described = set(self._described), columns
+        for column in (name for name in columns if name not in known):
+            key, _, name = column.rpartition("/")
+            parts, about = key.split(KEY_SEPARATOR), self._series(name)
+            if way := _PORT_KEYS.get(self._key) if key != "other" else None:
+                about = attrs.evolve(about, device="".join(parts[:-1]), port=parts[-1], direction=way)
+            if about.port or "/" in key:
+                self._describe(column, about)
