@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from oddflow._cli.describe import describe, describe_field
+from oddflow._cli.plugins import describe, describe_field
 from oddflow._core.contract.kinds import KINDS, plural
 from oddflow._core.manifest import Nodes, Settings
 from oddflow._core.manifest.rules import Rule

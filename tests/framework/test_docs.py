@@ -18,10 +18,10 @@ from click.testing import CliRunner
 
 import oddflow
 from oddflow._cli import main
-from oddflow._cli.json_schema import manifest_schema
+from oddflow._cli.schema import manifest_schema
 from oddflow._core.registry import Registry
-from oddflow.testing import _forms, _traffic
-from oddflow.testing._stock import stock_samples
+from oddflow.testing import _samples
+from oddflow.testing._samples import stock_samples
 from tests import reference
 from tests.installing import install
 
@@ -96,7 +96,7 @@ def test_the_recipes(monkeypatch, tmp_path):
     week.write_csv("week.csv")
     week.with_columns(pl.exclude("time").cum_sum()).write_csv("counters.csv")
     shutil.copy(next(path for path in stock_samples(tmp_path) if path.suffix == ".pcap"), "capture.pcap")
-    _forms.as_flows(_traffic.calm(350), 0, 350).drop("bin").write_csv("flows.csv")
+    _samples.as_flows(_samples.calm(350), 0, 350).drop("bin").write_csv("flows.csv")
     shutil.copytree(ROOT / "contrib", "contrib")
     follow("recipes.md", monkeypatch, tmp_path)
     nested, inner = (

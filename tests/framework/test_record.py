@@ -15,7 +15,7 @@ from click.testing import CliRunner
 
 import oddflow
 from oddflow._cli import main
-from oddflow.testing import _forms, _traffic
+from oddflow.testing import _samples
 from tests import toys
 
 MANIFEST = """
@@ -36,10 +36,10 @@ def in_a_new_folder(monkeypatch, tmp_path):
     Path("plugins").mkdir()
     shutil.copy(toys.__file__, "plugins")
     Path("mine.toml").write_text(MANIFEST)
-    times = _traffic.times(np.arange(80))
+    times = _samples.times(np.arange(80))
     table = pl.DataFrame(toys.noise(80), ["a>b", "b>a", "-y"]).with_columns(at=times)
     table.with_columns((pl.col("-y") > 1).cast(int)).write_csv("it's here.csv")
-    _forms.as_flows(_traffic.calm(80), 0, 80).drop("bin").write_csv("flows.csv")
+    _samples.as_flows(_samples.calm(80), 0, 80).drop("bin").write_csv("flows.csv")
 
 
 def run(*arguments):

@@ -1,4 +1,4 @@
-"""The `oddflow` command. Each subcommand is the `command` of the module with its name."""
+"""The `oddflow` command. Only the module of the subcommand that is asked for is imported."""
 
 from __future__ import annotations
 
@@ -20,6 +20,14 @@ _COMMANDS = (
     "demo", "run", "watch", "features", "fit", "score", "evaluate", "tune",
     "plugins", "init", "validate", "schema", "new", "check",
 )  # fmt: skip
+_SHARED_MODULES = {
+    "demo": "run",
+    "fit": "models",
+    "score": "models",
+    "init": "manifests",
+    "validate": "manifests",
+}
+"""Any other subcommand is in the module with its name."""
 
 
 def _remember_debug(context: click.Context, _: click.Parameter, value: bool) -> None:
@@ -48,7 +56,9 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
+        members = vars(importlib.import_module(f"{__name__}.{_SHARED_MODULES.get(cmd_name, cmd_name)}"))
+        commands = {member.name: member for member in members.values() if isinstance(member, click.Command)}
+        command = commands[cmd_name]
         if all(parameter.name != "debug" for parameter in command.params):
             command.params.append(_debug_option())
         return command

@@ -1,4 +1,4 @@
-"""`oddflow run`."""
+"""`oddflow run` and `oddflow demo`."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from oddflow._service.signals import stopping_on_signals
 @reading_options
 @state_options
 @worker_options
-def command(
+def run(
     inputs: tuple[str, ...],
     manifest: str | None,
     output: Path,
@@ -59,3 +59,18 @@ def command(
             with nullcontext() if piped else stopping_on_signals(service.stop):
                 service.run(sources, progress)
     summary.show(journal, output)
+
+
+@click.command("demo")
+@output_option
+@click.option("--flows", is_flag=True, help="Simulate flow records with floods, scans and guessing instead.")
+@click.pass_context
+def demo(context: click.Context, output: Path, flows: bool) -> None:
+    """Run on a simulated backbone week. Needs no file and no network."""
+    overrides = {
+        "source.use": "flow-simulator" if flows else "simulator",
+        "sinks.report.title": "Simulated attacks on a small network"
+        if flows
+        else "A simulated backbone week",
+    }
+    context.invoke(run, inputs=(), manifest=None, output=output, overrides=overrides)

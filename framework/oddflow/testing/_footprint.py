@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from oddflow.testing._outcome import Failure
+from oddflow.testing._trace import Failure
 
 # These lead to the whole interpreter, or hold compiled code and not data.
 _OPAQUE_PACKAGES = ("numba", "llvmlite", "logging", "threading", "_pytest", "oddflow._core.contract.compile")

@@ -16,8 +16,8 @@ from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._input.manifests.loading import load_manifest
 from oddflow.testing._footprint import footprint, require_bounded
-from oddflow.testing._outcome import Failure
 from oddflow.testing._subject import Subject
+from oddflow.testing._trace import Failure
 
 if TYPE_CHECKING:
     import polars as pl

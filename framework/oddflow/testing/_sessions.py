@@ -3,8 +3,16 @@
 from __future__ import annotations
 
 import copy
+import gzip
 import json
+import shutil
+import sqlite3
+import threading
+import time
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -14,19 +22,29 @@ from oddflow._core.answers import as_chunk
 from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Verdicts
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.kinds import defines_fit
+from oddflow._core.contract.kinds import Detector, defines_fit
+from oddflow._core.contract.results import OK, Incident, Results, Run
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.detection.fusers import FuserStage
 from oddflow._core.detection.outputs import StageOutput
 from oddflow._core.detection.stages import DetectorStage, ExtractorStage
+from oddflow._core.manifest import StageSpec
+from oddflow._core.manifest.checking import stage_spec
+from oddflow._core.pipeline import Pipeline, PipelineOptions
 from oddflow._core.snapshots import Entry, Saved, entry, same
-from oddflow.testing import _forms
+from oddflow._input.driver import Driver
+from oddflow._input.table import table_builder
+from oddflow._service.sinks import Sinks
+from oddflow.testing import _samples
 from oddflow.testing._footprint import footprint
+from oddflow.testing._samples import COLUMNS, STEP
 from oddflow.testing._subject import Subject
 from oddflow.testing._trace import Fields, Trace, joined
-from oddflow.testing._traffic import COLUMNS, STEP
 
 SEED = 20240101
+
+_SCRATCH = ("-wal", "-shm", "-journal")
+"""SQLite's files beside a database."""
 
 
 def stored(saved: Entry) -> Entry:
@@ -180,7 +198,7 @@ class RowSession(_StageSession):
 
 class FuserSession(_StageSession):
     def feed(self, first: int, end: int) -> None:
-        if not len(votes := self._handed(_forms.as_votes(self.values, first, end))):
+        if not len(votes := self._handed(_samples.as_votes(self.values, first, end))):
             return
         if first < self.warmup:
             self.stage.warm(votes)
@@ -203,7 +221,7 @@ class MakerSession(Session):
 
     def feed(self, first: int, end: int) -> None:
         self._rows.append(np.arange(first, end))
-        data = (_forms.as_bins if self._binned else _forms.as_images)(self.values, first, end)
+        data = (_samples.as_bins if self._binned else _samples.as_images)(self.values, first, end)
         self._keep(self.component.transform(self._handed(data)))
 
     def restart(self, next_piece: tuple[int, int]) -> None:
@@ -235,3 +253,145 @@ def contents(data: Any) -> Any:
     if hasattr(data, "hash_rows"):
         return data.columns, data.hash_rows().to_list()
     return copy.copy(data)
+
+
+class SinkSession(Session):
+    """It is fed sample results and incidents. What it gives is the files that it writes."""
+
+    def __init__(self, subject: Subject, values: Floats, warmup: int) -> None:
+        self._threads = set(threading.enumerate())
+        super().__init__(subject, values, warmup)
+        self.stand_in: float | None = None
+        """If set, the rows that have no score come as scored rows with this one."""
+        # The same paths every time, since a sink may write them into its files.
+        self._output, state = subject.folder / "output", subject.folder / "state"
+        for folder in (self._output, state):
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir()
+        self._run = Run(
+            self._output, ("sample",), (_samples.DETECTOR,), "sample", [], Counter(), state_directory=state
+        )
+        self._incidents = _samples.as_incidents(values, warmup)
+        self._begin()
+        self._sinks.open(self._run)
+
+    def feed(self, first: int, end: int) -> None:
+        sink, results = self.component, _samples.as_results(self.values, first, end, self.warmup)
+        if self.stand_in is not None:
+            results.status[:] = OK
+            for array in (results.score, results.scores):
+                array[np.isnan(array)] = self.stand_in
+        incidents = [
+            attrs.evolve(incident, state=state, details={})
+            for incident in self._incidents
+            if first <= incident.last_row < end
+            for state in ("open", "closed")
+        ]
+        results = results if sink.wants_table else attrs.evolve(results, table=None)
+        self._sinks.write(self._handed(results), [self._handed(incident) for incident in incidents])
+
+    def restart(self, next_piece: tuple[int, int]) -> None:
+        """As after a kill: it has taken rows since its checkpoint, and its successor gets them again."""
+        self._sinks.sync()
+        entries = {key: stored(saved) for key, saved in copy.deepcopy(self._sinks.save()).items()}
+        self.feed(*next_piece)
+        self.close()
+        self._begin()
+        self._sinks.load(entries)
+        self._sinks.open(attrs.evolve(self._run, continues=True))
+
+    def footprint(self) -> dict[str, int]:
+        """Once it stands still: a sink with a thread of its own may have a queue to work off."""
+        sizes = super().footprint()
+        for _ in range(200 * bool(set(threading.enumerate()) - self._threads)):
+            time.sleep(0.05)
+            before, sizes = sizes, super().footprint()
+            if sizes == before:
+                break
+        return sizes
+
+    def close(self) -> None:
+        self._sinks.close()
+
+    def trace(self) -> Trace:
+        files = (path for path in self._output.rglob("*") if path.is_file())
+        named = {str(path.relative_to(self._output)): path for path in files}
+        return Trace(
+            files={name: _content(path) for name, path in named.items() if not name.endswith(_SCRATCH)}
+        )
+
+    def _begin(self) -> None:
+        self._sinks = Sinks(self.manifest, [self.subject.spec], (), Journal())
+        self.component = self._sinks.named[self.subject.spec.key]
+
+
+def _content(path: Path) -> bytes:
+    """What a reader would get. The bytes of these formats also depend on when and how they were written."""
+    data = path.read_bytes()
+    with suppress(sqlite3.Error, OSError, EOFError):
+        if data.startswith(b"SQLite format 3\0"):
+            with closing(sqlite3.connect(path)) as database:
+                return "\n".join(database.iterdump()).encode()
+        if data.startswith(b"\x1f\x8b"):
+            return gzip.decompress(data)
+    return data
+
+
+class _Strangest(Detector):
+    accepts_missing = True
+
+    def detect(self, chunk: Chunk) -> Verdicts:
+        share = np.nan_to_num(_samples.strangeness(chunk.values))
+        score = share.max(axis=1)
+        return Verdicts(score, score > _samples.THRESHOLD, _samples.THRESHOLD, share=share)
+
+
+class TrackerSession(Session):
+    """In a real pipeline, behind a simple detector. It gives its closed incidents."""
+
+    def __init__(self, subject: Subject, values: Floats, warmup: int) -> None:
+        super().__init__(subject, values, warmup)
+        session = self
+
+        class Observed(StageSpec):
+            def build(self, journal: Journal | None = None) -> Any:
+                session.component = super().build(journal)
+                return session.component
+
+        name = _samples.DETECTOR
+        detector = stage_spec(self.manifest, "detector", f"detectors.{name}", name, {"use": _Strangest})
+        tracker = Observed(**attrs.asdict(subject.spec, recurse=False))
+        self.manifest = attrs.evolve(
+            self.manifest, detectors=(detector,), slots={**self.manifest.slots, "incidents": tracker}
+        )
+        self.closed: list[Incident] = []
+        self._begin()
+
+    def feed(self, first: int, end: int) -> None:
+        self._driver.feed(_samples.as_rows(self.values, first, end), "the sample")
+
+    def restart(self, next_piece: tuple[int, int]) -> None:
+        entries = {
+            key: stored(one) for key, one in (self._driver.table.save() | self._pipeline.save()).items()
+        }
+        self._begin()
+        self._driver.table.load(entries)
+        self._pipeline.load(entries)
+
+    def flush(self) -> None:
+        self._driver.finish()
+
+    def trace(self) -> Trace:
+        told = json.loads(json.dumps([one.to_dict() for one in self.closed]), parse_float=_rounded)
+        return Trace(files={"alerts.jsonl": json.dumps(sorted(told, key=lambda one: one["id"])).encode()})
+
+    def _begin(self) -> None:
+        self._pipeline = Pipeline(self.manifest, Journal(), self._keep, PipelineOptions())
+        self._driver = Driver(table_builder(self.manifest, Journal()), self._pipeline)
+
+    def _keep(self, results: Results | None, incidents: list[Incident]) -> None:
+        self.closed += [one for one in incidents if one.state == "closed"]
+
+
+def _rounded(number: str) -> str:
+    return f"{float(number):.5g}"

@@ -21,12 +21,11 @@ from oddflow._core.manifest import Settings
 from oddflow._input.inputs import Input, Request
 from oddflow._input.timeline import Timeline
 from oddflow.testing._footprint import footprint, require_bounded
-from oddflow.testing._outcome import Failure, Skip
-from oddflow.testing._promises import NOT_DETERMINISTIC, NOT_RESUMABLE
+from oddflow.testing._samples import TABLE, stock_samples, table_values
 from oddflow.testing._sessions import SEED, stored
-from oddflow.testing._stock import TABLE, stock_samples, table_values
+from oddflow.testing._stages import NOT_DETERMINISTIC, NOT_RESUMABLE
 from oddflow.testing._subject import Subject
-from oddflow.testing._trace import Fields, Trace, difference, joined
+from oddflow.testing._trace import Failure, Fields, Skip, Trace, difference, joined
 
 _FORMS: dict[str, Any] = {"rows": Chunk, "records": Records, "images": Images}
 _MOST_PIECES = 256

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,8 +18,7 @@ from oddflow._core.manifest.checking import stage_spec
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import kind_of, load_local
 from oddflow._input.manifests.loading import load_manifest
-from oddflow.testing._receiver import receiver
-from oddflow.testing._traffic import COLUMNS
+from oddflow.testing._samples import COLUMNS
 
 
 @attrs.frozen
@@ -61,7 +61,7 @@ def subjects(plugin: type | str, parameters: Mapping[str, Any]) -> Iterator[list
             # Sample incidents must never reach a real service through a sink's default address.
             posts = kind_of(cls) == "sink" and any(field.alias == "url" for field in fields_of(cls))
             if posts and not any(key.startswith("url") for key in given):
-                given["url"] = stack.enter_context(receiver())
+                given["url"] = stack.enter_context(_receiver())
             subject = _configured(name, cls, given, manifest, folder)
             found.append(attrs.evolve(subject, upstream=_upstream(subject, manifest)))
         yield found
@@ -137,3 +137,27 @@ def _upstream(subject: Subject, manifest: Manifest) -> tuple[Subject, ...]:
         f"{subject.name}: it needs the channels {', '.join(sorted(needs))}, and no installed extractor of "
         "rows gives them. Install one that names them in its `channels`."
     )
+
+
+@contextmanager
+def _receiver() -> Iterator[str]:
+    """Somewhere harmless for a sink to post to: a loopback server that accepts all and keeps nothing."""
+    from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+    class Accepting(BaseHTTPRequestHandler):
+        def do_POST(self) -> None:
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            self.send_response(200)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
+        do_PUT = do_GET = do_POST
+
+        def log_message(self, format: str, *args: Any) -> None: ...
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Accepting) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()

@@ -11,27 +11,27 @@ from typing import Any
 
 from oddflow._core.contract.errors import OddflowError, suggest
 from oddflow._core.parameters import fields_of
-from oddflow.testing import _behaviour, _hosts, _promises, _sources
-from oddflow.testing._outcome import Failure, Outcome, Skip
-from oddflow.testing._rig import Rig
+from oddflow.testing import _hosts, _sources, _stages
+from oddflow.testing._stages import Rig
 from oddflow.testing._subject import Subject
+from oddflow.testing._trace import Failure, Outcome, Skip
 
 Check = Callable[[Any], None]
 
 PROMISES = ("causal", "chunk-invariant", "bounded", "resumable", "honest", "deterministic")
 
 _STAGE_CHECKS: tuple[Check, ...] = (
-    _behaviour.runs,
-    _behaviour.leaves_input_unchanged,
-    _promises.deterministic,
-    _promises.causal,
-    _promises.chunk_invariant,
-    _promises.bounded,
-    _promises.resumable,
-    _promises.honest,
-    _behaviour.takes_constant_columns,
-    _behaviour.takes_missing_values,
-    _behaviour.finds_obvious_anomaly,
+    _stages.runs,
+    _stages.leaves_input_unchanged,
+    _stages.deterministic,
+    _stages.causal,
+    _stages.chunk_invariant,
+    _stages.bounded,
+    _stages.resumable,
+    _stages.honest,
+    _stages.takes_constant_columns,
+    _stages.takes_missing_values,
+    _stages.finds_obvious_anomaly,
 )
 _CHECKS: dict[str, tuple[Check, ...]] = {
     "source": (
@@ -44,16 +44,16 @@ _CHECKS: dict[str, tuple[Check, ...]] = {
         _sources.refuses_bad_input,
     ),
     "tracker": (
-        _behaviour.runs,
-        _promises.deterministic,
-        _promises.chunk_invariant,
-        _promises.bounded,
-        _promises.resumable,
-        _behaviour.takes_constant_columns,
-        _behaviour.reports_obvious_anomaly,
+        _stages.runs,
+        _stages.deterministic,
+        _stages.chunk_invariant,
+        _stages.bounded,
+        _stages.resumable,
+        _stages.takes_constant_columns,
+        _stages.reports_obvious_anomaly,
     ),
     "sink": tuple(
-        check for check in _STAGE_CHECKS if check not in (_promises.causal, _behaviour.finds_obvious_anomaly)
+        check for check in _STAGE_CHECKS if check not in (_stages.causal, _stages.finds_obvious_anomaly)
     ),
 }
 _COMPARE_RUNS = ("causal", "chunk-invariant", "resumable")
@@ -73,7 +73,7 @@ def outcomes(subject: Subject) -> Iterator[Outcome]:
     listed = _hosts.CHECKS if of_records else _CHECKS.get(subject.kind, _STAGE_CHECKS)
     checks = {check.__name__.replace("_", "-"): check for check in listed}
     if subject.kind in ("extractor", "detector") and getattr(rig.plugin, "change_columns", None) is not None:
-        checks["follows-series"] = _behaviour.follows_series
+        checks["follows-series"] = _stages.follows_series
     waives = rig.plugin.waives
     for promise in waives:
         if promise not in PROMISES:
@@ -85,7 +85,7 @@ def outcomes(subject: Subject) -> Iterator[Outcome]:
         if "leaves-input-unchanged" in checks and any(
             word in first.detail for word in ("read-only", "readonly")
         ):
-            fix = _behaviour.WRITES_TO_INPUT.format("its input")
+            fix = _stages.WRITES_TO_INPUT.format("its input")
             first = Outcome("leaves-input-unchanged", "failed", f"{fix} It {first.detail[3:]}", first.error)
         yield first
         yield from (Outcome(name, "skipped", "it does not run") for name in checks if name != first.name)

@@ -1,9 +1,9 @@
-"""What a plugin gave in one run, and how two runs differ."""
+"""How a check ends, what a plugin gave in one run, and how two runs differ."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -12,6 +12,23 @@ from numpy.typing import NDArray
 from oddflow._core.contract.data import NO_ROWS, Floats, Integers
 
 Fields = Mapping[str, NDArray[Any]]
+
+
+class Failure(Exception):
+    """The plugin lacks the property. The message says what was seen and what to fix."""
+
+
+class Skip(Exception):
+    """The check can say nothing about this plugin. The message says why."""
+
+
+@attrs.frozen
+class Outcome:
+    name: str
+    status: Literal["passed", "failed", "waived", "skipped"]
+    detail: str = ""
+    error: BaseException | None = None
+    """What the plugin raised, if that is why it failed."""
 
 
 @attrs.frozen(eq=False)

@@ -10,7 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
-from oddflow.testing import _forms, _traffic
+from oddflow.testing import _samples
 from tests.flow_traffic import background, with_attacks
 from tests.toys import Distance, FirstColumn, Jump, Lagging, noise
 
@@ -85,7 +85,7 @@ def test_columns_go_by_name_and_the_training_label_is_no_series(frame):
 
 
 def test_flow_records_of_an_earlier_date():
-    flows = _forms.as_flows(_traffic.calm(120), 0, 120)
+    flows = _samples.as_flows(_samples.calm(120), 0, 120)
     early, late = (
         part.drop("bin") for _, part in flows.group_by(pl.col("bin").rank("dense") > 40, maintain_order=True)
     )

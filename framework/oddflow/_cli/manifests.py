@@ -1,11 +1,48 @@
-"""A manifest's wiring as a small text graph, for `oddflow validate`."""
+"""`oddflow init`, and `oddflow validate` with its drawing of a manifest's wiring."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
+import click
+
+from oddflow._api.commands import logging_journal
+from oddflow._cli.options import set_option
+from oddflow._cli.terminal import show
 from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
 from oddflow._core.parameters import format_duration
+from oddflow._input.descriptions import described
+from oddflow._input.manifests.documents import preset_path
+from oddflow._input.manifests.loading import DEFAULT_PRESET, load_manifest
+from oddflow._service.job import announce, require_detectors
+
+
+@click.command("init")
+@click.argument("preset", default=DEFAULT_PRESET)
+def init(preset: str) -> None:
+    """Print a preset's manifest, to save and edit.
+
+    `oddflow plugins` lists the presets.
+    """
+    click.echo(preset_path(preset).read_bytes(), nl=False)
+
+
+@click.command("validate")
+@click.argument("manifest")
+@set_option()
+def validate(manifest: str, overrides: dict[str, Any]) -> None:
+    """Check a manifest without reading any data, and draw its wiring.
+
+    A manifest that names a class in a Python file runs that file.
+    """
+    loaded = described(load_manifest(manifest, overrides))
+    require_detectors(loaded)
+    announce(loaded, logging_journal())
+    show(f"{manifest} is valid.")
+    show()
+    for line in draw_wiring(loaded):
+        show(line)
 
 
 def draw_wiring(manifest: Manifest) -> list[str]:
