@@ -18,11 +18,14 @@ from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.series import Series
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest.rules import Rule
+from oddflow._evaluation.benchmark import benchmark
 from oddflow._evaluation.comparison import Evaluation, evaluate
 from oddflow._evaluation.measures import Measures
+from oddflow._evaluation.standings import Benchmark
 from oddflow._input.inputs import Input, Request
 
 __all__ = [
+    "Benchmark",
     "Bins",
     "Chunk",
     "Contributor",
@@ -58,6 +61,7 @@ __all__ = [
     "Tracker",
     "Verdicts",
     "Votes",
+    "benchmark",
     "compiled",
     "evaluate",
     "features",

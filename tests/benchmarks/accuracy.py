@@ -1,173 +1,67 @@
-"""The tables of docs/detection.md: the presets on the labelled suites, beside PyOD, River and PySAD.
+"""The accuracy of the presets and of their peers, and how well incidents are explained.
 
-python -m tests.benchmarks.accuracy [--peers]
+    python -m tests.benchmarks.accuracy [--methods | --peers] [-o FOLDER]
+
+With no option: the default. With --methods: each paper's preset. With --peers: PyOD's and River's
+detectors, through the contrib packages, which must be installed.
 """
 
 import argparse
-import functools
-import importlib
 import logging
-import warnings
+from pathlib import Path
 
 import numpy as np
 import polars as pl
-from sklearn.metrics import average_precision_score
 
 import oddflow
-from oddflow._evaluation.incident_counts import IncidentCounts, count_incidents, openings_of
-from oddflow._evaluation.truth import from_labels
 from tests.benchmarks.measure import data_folder
 
-SUITES = ("backbone", "bgp", "servers", "machines", "routers", "kpis", "nab")
-PRESETS = ("default", "bursts", "sustained")
-
-
-class File:
-    """One labelled file. `labels` are those of the rows after the warm-up; -1 is not scored."""
-
-    def __init__(self, suite, path, warmup):
-        self.suite, self.warmup, self.path = suite, warmup, path
-        table = pl.read_csv(self.path, infer_schema_length=None)
-        self.all_labels = table["label"].to_numpy()
-        self.labels = self.all_labels[warmup:]
-        self.table = table.drop("label")
-        self.values = self.table.drop("time").to_numpy().astype(float)
-
-    def _rows(self, preset):
-        """Its rows among the result's, which also has those that mark a gap in time."""
-        times = self.table["time"].str.to_datetime(time_zone="UTC").dt.epoch()
-        return np.flatnonzero(np.isin(result_of(self, preset).scores["time"].dt.epoch(), times))
-
-    def column(self, preset, name):
-        """Of its rows after the warm-up."""
-        values = result_of(self, preset).scores[name].fill_null(-1e300 if name == "score" else 0).to_numpy()
-        return values[self._rows(preset)][self.warmup :]
-
-    def openings(self, preset):
-        return np.searchsorted(self._rows(preset), openings_of(result_of(self, preset).incidents)).tolist()
-
-    def precision(self, scores):
-        scored = self.labels >= 0
-        if not self.labels[scored].any():
-            return np.nan
-        return average_precision_score(self.labels[scored], np.asarray(scores)[-len(scored) :][scored])
-
-    def events(self):
-        return pl.read_csv(self.path.with_suffix(".events.csv")).rows()
-
-
-def labelled_files(folder, suites=SUITES):
-    entries = pl.read_csv(folder / "labelled" / "index.csv").rows()
-    return [
-        File(suite, folder / "labelled" / name, warmup) for suite, name, warmup in entries if suite in suites
-    ]
-
-
-@functools.cache
-def result_of(file, preset):
-    return oddflow.run(file.path, preset, warmup=file.warmup, label="label")
-
-
-def by_suite(files, figures):
-    pairs = list(zip(files, figures, strict=True))
-    return [np.nanmean([figure for file, figure in pairs if file.suite == suite]) for suite in SUITES]
+METHODS = ("koad", "pca-q", "ocnm", "vote", "esd", "kalman-variance", "kalman-gmm-hmm")
+PEERS = {
+    f"PyOD {model}": {"detectors": {"pyod": {"model": model}}}
+    for model in ("IForest", "KNN", "LOF", "PCA", "ECOD")
+} | {"River HalfSpaceTrees": {"detectors": {"river": {"model": "HalfSpaceTrees"}}}}
 
 
 def row(name, cells, form="{:.2f}"):
     print(f"| {name} | {' | '.join(map(form.format, cells))} |", flush=True)
 
 
-def heading(title, columns=SUITES):
+def heading(title, columns):
     print(f"\n| {title} | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
 
 
-def standardised(file):
-    warmup = file.values[: file.warmup]
-    return (file.values - warmup.mean(axis=0)) / np.where(warmup.std(axis=0) > 0, warmup.std(axis=0), 1)
+def backbone(folder):
+    """Each file's table, warm-up and injected events."""
+    index = pl.read_csv(folder / "labelled" / "index.csv").filter(suite="backbone")
+    for name, warmup in index.select("file", "warmup").rows():
+        path = folder / "labelled" / name
+        table = pl.read_csv(path, infer_schema_length=None).drop("label")
+        yield table, warmup, pl.read_csv(path.with_suffix(".events.csv")).rows()
 
 
-def pyod_scores(name, file):
-    model = getattr(importlib.import_module(f"pyod.models.{name.lower()}"), name)
-    values = standardised(file)
-    model = model(random_state=0) if name == "IForest" else model()
-    if name == "PCA":  # It divides by each component's variance.
-        values = values[:, values[: file.warmup].std(axis=0) > 0]
-    return np.nan_to_num(model.fit(values[: file.warmup]).decision_function(values[file.warmup :]))
+def detected(events, incidents):
+    """Each injected event that raised an incident: its flows, and the strongest such incident."""
+    for first, last, _, flows in events:
+        if hits := [hit for hit in incidents if first - 3 <= hit.first_row <= last and hit.last_row >= first]:
+            yield flows.split(), max(hits, key=lambda hit: hit.score)
 
 
-def river_scores(file):
-    from river import anomaly, preprocessing
-
-    model, scores = preprocessing.MinMaxScaler() | anomaly.HalfSpaceTrees(seed=0), []
-    for values in file.values.tolist():
-        scores.append(model.score_one(features := dict(enumerate(values))))
-        model.learn_one(features)
-    return scores
-
-
-def pysad_scores(file):
-    from pysad.models import LODA
-
-    return LODA(random_state=0).fit_score(standardised(file))
-
-
-def precisions(files, peers):
-    heading("Average precision")
-    for preset in PRESETS:
-        figures = [file.precision(file.column(preset, "score")) for file in files]
-        row(f"oddflow `{preset}`", by_suite(files, figures), "{:.3f}")
-    others = {
-        f"PyOD {n}": functools.partial(pyod_scores, n) for n in ("IForest", "KNN", "LOF", "PCA", "ECOD")
-    }
-    others |= {"River HalfSpaceTrees": river_scores, "PySAD LODA": pysad_scores}
-    for name, scores in others.items() if peers else ():
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                row(name, by_suite(files, [file.precision(scores(file)) for file in files]), "{:.3f}")
-        except ImportError as error:
-            row(name, [f"{error.name} is not installed"] * len(SUITES), "{}")
-
-
-def incidents(files):
-    counts = dict.fromkeys(SUITES, IncidentCounts())
-    for file in files:
-        counts[file.suite] += count_incidents(
-            from_labels(file.all_labels), file.openings("default"), file.warmup
-        )
-    heading("`default`", (*SUITES, "Mean"))
-    for name, measure in (
-        ("Incident recall", "recall"),
-        ("Incident precision", "precision"),
-        ("Incident F1", "f1"),
-    ):
-        figures = [getattr(counts[suite], measure) for suite in SUITES]
-        row(name, [*figures, np.mean(figures)], "{:.3f}")
-    false = by_suite(files, [file.column("default", "alarm")[file.labels == 0].mean() for file in files])
-    row("Normal rows that alarm", [*false, np.mean(false)], "{:.1%}")
-    print(f"\nNAB's standard score: {counts['nab'].nab_score:.1f}")
-
-
-def detected(file, incidents):
-    """Each injected event that raised an incident: its kind, its flows, and the strongest such incident."""
-    for first, last, kind, flows in file.events():
-        if hits := [one for one in incidents if first - 3 <= one.first_row <= last and one.last_row >= first]:
-            yield kind, flows.split(), max(hits, key=lambda one: one.score)
-
-
-def explanations(files):
+def explanations():
     matrix = data_folder() / "abilene" / "routing.csv"
     routes, clean = pl.read_csv(matrix), pl.read_csv(data_folder() / "abilene" / "week.csv")
     routing = {"extractors.routing.matrix": str(matrix)}
     contributor, flow, errors = [], [], []
-    for file in (file for file in files if file.suite == "backbone"):
-        for _, flows, incident in detected(file, result_of(file, "default").incidents):
+    for table, warmup, events in backbone(data_folder()):
+        for flows, incident in detected(events, oddflow.run(table, warmup=warmup).incidents):
             contributor.append(incident.contributors[0].column in flows)
-        counts = pl.DataFrame(file.values @ routes.drop("link").to_numpy().T, routes["link"].to_list())
-        result = oddflow.run(counts.with_columns(file.table["time"]), warmup=file.warmup, overrides=routing)
-        for _, flows, incident in detected(file, result.incidents):
+        loads = table.drop("time").to_numpy() @ routes.drop("link").to_numpy().T
+        counts = pl.DataFrame(loads, routes["link"].to_list()).with_columns(table["time"])
+        result = oddflow.run(counts, warmup=warmup, overrides=routing)
+        for flows, incident in detected(events, result.incidents):
             name, at = incident.details["routing.flow"], incident.peak_row
             flow.append(name in flows)
-            if injected := file.table[at, name] - clean[at, name]:
+            if injected := table[at, name] - clean[at, name]:
                 errors.append(abs(incident.details["routing.size"] / injected - 1))
     heading("Detected backbone events", ["`default`"])
     row("The first contributor is an injected flow", [f"{sum(contributor)} of {len(contributor)}"], "{}")
@@ -206,16 +100,22 @@ def geant():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", action="store_true", help="add PyOD, River and PySAD, which take long")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--methods", action="store_true")
+    parser.add_argument("--peers", action="store_true")
+    parser.add_argument("-o", type=Path, default=Path.home() / ".cache" / "oddflow" / "accuracy")
     options = parser.parse_args()
     logging.getLogger("oddflow").setLevel(logging.ERROR)
-    files = labelled_files(data_folder())
-    incidents(files)
-    precisions(files, options.peers)
-    explanations(files)
-    noise()
-    geant()
+    presets = ("default", *(METHODS if options.methods else ("bursts", "sustained")))
+    methods = {name: name for name in presets} | (PEERS if options.peers else {})
+    compared = oddflow.benchmark(data_folder() / "labelled" / "index.csv", methods, output=options.o)
+    print(compared.to_markdown())
+    nab = compared.suites.filter(suite="nab", method="default")["nab_score"].item()
+    print(f"NAB's standard score of the default: {nab:.1f}")
+    if not (options.methods or options.peers):
+        explanations()
+        noise()
+        geant()
 
 
 if __name__ == "__main__":

@@ -102,17 +102,19 @@ def test_no_columns_unit_matters_among_signed_sparse_dead_and_late_ones():
     ],
 )
 def test_the_labelled_suites(shared_data, preset, floors):
-    files = accuracy.labelled_files(shared_data, floors)
+    compared = oddflow.benchmark(shared_data / "labelled" / "index.csv", [preset], suites=floors, workers=1)
     for suite, floor in floors.items():
-        runs = [(file, accuracy.result_of(file, preset)) for file in files if file.suite == suite]
-        assert np.mean([file.precision(result.scores["score"]) for file, result in runs]) > floor
-        alarms = [(file, result.scores["alarm"].to_numpy()[file.warmup :]) for file, result in runs]
-        assert np.mean([alarm[file.labels == 0].mean() for file, alarm in alarms]) < 0.03
-        assert all(alarm[file.labels == 1].any() for file, alarm in alarms)
-        if suite == "backbone":
-            found = [one for file, result in runs for one in accuracy.detected(file, result.incidents)]
-            assert len(found) > 0.6 * sum(len(file.events()) for file, _ in runs)
-            assert np.mean([incident.contributors[0].column in flows for _, flows, incident in found]) > 0.9
+        runs = compared.results.filter(suite=suite)
+        assert runs["average_precision"].mean() > floor
+        assert runs["false_alarm_rate"].mean() < 0.03
+        assert (runs["detected"] > 0).all(ignore_nulls=False)
+    if "backbone" in floors:
+        found, injected = [], 0
+        for table, warmup, events in accuracy.backbone(shared_data):
+            found += accuracy.detected(events, oddflow.run(table, preset, warmup=warmup).incidents)
+            injected += len(events)
+        assert len(found) > 0.6 * injected
+        assert np.mean([incident.contributors[0].column in flows for flows, incident in found]) > 0.9
 
 
 @pytest.mark.parametrize(("level", "pages"), [(1e9, True), (2e6, False)], ids=["large", "small"])

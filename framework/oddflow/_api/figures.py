@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -25,6 +26,11 @@ def _figure_class() -> Any:
 
     class Figure(matplotlib.figure.Figure):
         """A notebook shows it even if pyplot has never been used."""
+
+        def savefig(self, *arguments: Any, **options: Any) -> None:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
+                super().savefig(*arguments, **options)
 
         def _repr_png_(self) -> bytes:
             self.savefig(picture := io.BytesIO(), format="png")

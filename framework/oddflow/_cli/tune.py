@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import attrs
 import click
 
 from oddflow._api.commands import logging_journal, manifest_with
-from oddflow._cli.measures import labelling_options, show_measures
+from oddflow._cli.evaluate import case_of, events_option, inject_option, seed_option, show_measures
 from oddflow._cli.options import (
     manifest_option,
     read_value,
@@ -22,16 +22,15 @@ from oddflow._cli.options import (
 )
 from oddflow._cli.terminal import show
 from oddflow._core.contract.errors import InputError
-from oddflow._evaluation.search import Choices, Range, Space, default_space
-from oddflow._evaluation.study import Labelling, Study
-from oddflow._evaluation.table import Tables
-from oddflow._evaluation.tuning import AIMS, Goal, Tuned, tune
-from oddflow._input.inputs import Input
+from oddflow._evaluation import tuning
+from oddflow._evaluation.study import Case, Study, listed_cases, separate_cases
+from oddflow._evaluation.tuning import Choices, Range, Space
 from oddflow._input.manifests.resolved import movable_document
 from oddflow._scale.workers import open_workers
 from oddflow._service.job import announce, require_detectors
 
 _USUAL_CAP = 0.01
+_AIMS = "detected incident-f1 incident-recall incident-precision nab-score average-precision vus-pr"
 
 
 def _space(context: click.Context, parameter: click.Parameter, texts: Sequence[str]) -> Space:
@@ -55,6 +54,7 @@ def _space(context: click.Context, parameter: click.Parameter, texts: Sequence[s
 @click.command("tune")
 @click.argument("inputs", metavar="INPUT...", nargs=-1)
 @manifest_option
+@click.option("--separate", is_flag=True, help="Each input is a stream of its own, as an index's files are.")
 @click.option(
     "-o",
     "--output",
@@ -78,122 +78,83 @@ def _space(context: click.Context, parameter: click.Parameter, texts: Sequence[s
     type=click.FloatRange(0, 1, min_open=True),
     help="The share of normal rows that may alarm. Default: 0.01 if the aim is `detected`, else any.",
 )
+@click.option("--max-false-incidents", type=click.FloatRange(0), metavar="N", help="The most in a day.")
 @click.option(
-    "--max-false-incidents",
-    type=click.FloatRange(0),
-    metavar="N",
-    help="How many false incidents a day are allowed.",
+    "--aim", type=click.Choice(_AIMS.split()), default="detected", show_default=True, help="What to raise."
 )
-@click.option(
-    "--aim",
-    type=click.Choice([aim.replace("_", "-") for aim in AIMS]),
-    default="detected",
-    show_default=True,
-    help="The measure to raise.",
-)
-@click.option(
-    "--trials", type=click.IntRange(2), default=45, show_default=True, help="How many settings to try."
-)
+@click.option("--trials", type=click.IntRange(2), default=45, show_default=True, help="Settings to try.")
 @click.option(
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     default=0.4,
     show_default=True,
-    help="The share of rows, at the end, that the search does not see.",
+    help="The share of the files, or of one stream's last rows, that the search does not see.",
 )
-@labelling_options
+@events_option
+@inject_option
+@seed_option
 @reading_options
 @worker_options
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-def command(
-    inputs: tuple[str, ...],
-    manifest: str | None,
-    output: Path,
-    space: Space,
-    cap: float | None,
-    max_false_incidents: float | None,
-    aim: str,
-    trials: int,
-    holdout: float,
-    events: Path | None,
-    inject: int,
-    seed: int,
-    warmup: int | None,
-    time: str | None,
-    label: str | None,
-    bin: str | None,
-    overrides: dict[str, Any],
-    workers: int | None,
-    scheduler: str | None,
-    as_json: bool,
-) -> None:
+def command(inputs: list[str], output: Path, aim: str, cap: float | None, **options: Any) -> None:
     """Search parameters against labels, and write the best manifest.
 
-    The best has the highest value of --aim within the caps. Trust the figures for the later rows: the
-    search did not see them.
+    The best has the highest value of --aim within the caps. Trust the figures for the rows or files that
+    were held out: the search did not see them.
     """
     import tomli_w
 
-    loaded, journal = manifest_with(manifest, overrides, warmup, bin), logging_journal()
-    require_detectors(loaded)
-    announce(loaded, journal)
-    refuse_to_overwrite(output, manifest, events, *inputs)
-    goal = Goal(
-        aim.replace("-", "_"), cap or (_USUAL_CAP if aim == "detected" else None), max_false_incidents
-    )
-    sources = [Input.at(location) for location in inputs]
-    with open_workers(workers, scheduler) as pool:
-        tables = Tables(sources, time, label, journal, pool)
-        study = Study(loaded, sources, tables, Labelling(events, inject, seed), loaded.settings.warmup, pool)
-        tuned = tune(
-            study,
-            loaded,
-            space or default_space(loaded, cap or _USUAL_CAP, goal.for_incidents),
-            goal,
-            trials,
-            holdout,
-            seed,
-        )
+    manifest = manifest_with(options["manifest"], options["overrides"], options["warmup"], options["bin"])
+    require_detectors(manifest)
+    announce(manifest, journal := logging_journal())
+    cases = _cases(case_of(inputs, options), options)
+    listed = (input.path for case in cases for input in case.inputs)
+    refuse_to_overwrite(output, options["manifest"], options["events"], *inputs, *listed)
+    false_rows = cap or (_USUAL_CAP if aim == "detected" else None)
+    goal = tuning.Goal(aim.replace("-", "_"), false_rows, options["max_false_incidents"])
+    space = options["space"] or tuning.default_space(manifest, cap or _USUAL_CAP, goal.for_incidents)
+    with open_workers(options["workers"], options["scheduler"]) as pool:
+        studies = [Study(case, manifest, manifest.settings.warmup, journal, pool) for case in cases]
+        seen, unseen = tuning.split(studies, options["holdout"], options["seed"])
+        trials, refusals = tuning.search(seen, manifest, space, goal, options["trials"], options["seed"])
+        best = max(trials, key=goal.merit)
+        given, tuned = tuning.judged(unseen, [manifest, best.manifest])
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         header = f"# Tuned by `oddflow tune` for {aim}{goal.worded() and ', with at most '}{goal.worded()}.\n"
-        output.write_text(header + tomli_w.dumps(movable_document(tuned.best.manifest)), "utf-8")
+        output.write_text(header + tomli_w.dumps(movable_document(best.manifest)), "utf-8")
     except OSError as error:
         raise InputError(f"{output}: cannot be written ({error.strerror}).") from error
-    if tuned.refusals:
-        journal.notice(
-            f"{len(tuned.refusals)} of the settings drawn could not run, such as: {tuned.refusals[0]}"
-        )
-    if goal.excess(tuned.best_late):
-        journal.notice(f"On the later rows the tuned manifest exceeds the cap of {goal.worded()}.")
-    (_print_json if as_json else _print_tables)(tuned, output)
+    if refusals:
+        journal.notice(f"{len(refusals)} of the settings drawn could not run, such as: {refusals[0]}")
+    if goal.excess(tuned):
+        journal.notice(f"On what was held out, the tuned manifest exceeds the cap of {goal.worded()}.")
 
-
-def _print_json(tuned: Tuned, output: Path) -> None:
-    assert tuned.best.measures is not None
-    result = {
-        "manifest": str(output),
-        "values": tuned.best.values,
-        "trials": tuned.trials,
-        "first_held_out_row": tuned.split,
-        "tuning": {"given": attrs.asdict(tuned.given_early), "tuned": attrs.asdict(tuned.best.measures)},
-        "held_out": {"given": attrs.asdict(tuned.given_late), "tuned": attrs.asdict(tuned.best_late)},
+    result = {"manifest": str(output), "values": best.values, "trials": len(trials)}
+    if len(studies) > 1:
+        result["held_out_files"] = [study.case.inputs[0].name for study, _ in unseen]
+        headings = f"Tuned on: {len(seen)} files", f"Held out: {len(unseen)} files"
+    else:
+        result["first_held_out_row"] = row = unseen[0][1].first_row
+        headings = f"Tuned on: rows to {row - 1}", f"Held out: rows from {row}"
+    figures = {
+        "tuning": {"given": trials[0].measures, "tuned": best.measures},
+        "held_out": {"given": given, "tuned": tuned},
     }
-    click.echo(json.dumps(result, indent=2))
-
-
-def _print_tables(tuned: Tuned, output: Path) -> None:
-    assert tuned.best.measures is not None
-    show(f"The best of {tuned.trials} trials{':' if tuned.best.values else ' is the manifest as given.'}")
-    for key, value in tuned.best.values.items():
+    if options["as_json"]:
+        click.echo(json.dumps(result | figures, indent=2, default=attrs.asdict))
+        return
+    show(f"The best of {len(trials)} trials{':' if best.values else ' is the manifest as given.'}")
+    for key, value in best.values.items():
         show(f"  {key} = {json.dumps(value)}")
     show()
-    early = {"as given": tuned.given_early, "tuned": tuned.best.measures}
-    late = {"as given": tuned.given_late, "tuned": tuned.best_late}
-    for heading, figures in (
-        (f"Tuned on: rows to {tuned.split - 1}", early),
-        (f"Held out: rows from {tuned.split}", late),
-    ):
+    for heading, pair in zip(headings, figures.values(), strict=True):
         show(heading)
-        show_measures(figures)
+        show_measures({"as given": pair["given"], "tuned": pair["tuned"]})
     show(f"The manifest is in {output}.")
+
+
+def _cases(case: Case, options: Mapping[str, Any]) -> list[Case]:
+    if options["separate"] or any(listed_cases(input, case) is not None for input in case.inputs):
+        return separate_cases(attrs.evolve(case, warmup=options["warmup"]))
+    return [case]

@@ -14,13 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oddflow._api.commands import logging_journal, manifest_and_inputs, named_inputs
+from oddflow._api.figures import legend, new_figure
 from oddflow._api.model import Model, scoring_manifest_and_inputs
 from oddflow._core.contract.errors import InputError
 from oddflow._core.manifest import Manifest
-from oddflow._evaluation.curves import both_curves, save_curves
 from oddflow._evaluation.measures import Measures, Ranking, measure, ranked
-from oddflow._evaluation.study import Labelling, Study
-from oddflow._evaluation.table import Tables
+from oddflow._evaluation.study import Case, Study, name_of, unless_refused
 from oddflow._input.frames import as_matrix
 from oddflow._input.inputs import Input
 from oddflow._input.manifests.loading import ManifestLike
@@ -31,14 +30,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 _GIVEN_LABELS = "labels given beside the data"
-_HEADLINE = (
-    "incident_recall",
-    "incident_precision",
-    "incident_f1",
-    "false_incidents_per_day",
-    "average_precision",
-    "vus_pr",
-)
+_NO_CURVES = "There are no curves to draw: that needs scores of both normal and anomalous rows."
+_HEADLINE = ("^incident_(recall|precision|f1)$", "false_incidents_per_day", "average_precision", "vus_pr")
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -62,8 +55,8 @@ class Evaluation:
     def plot(self) -> Any:
         """A Matplotlib figure of the ROC and precision-recall curves."""
         if not self._rankings:
-            raise InputError("The rows are all normal or all anomalous, so there are no curves to draw.")
-        return both_curves(self._rankings)
+            raise InputError(_NO_CURVES)
+        return _curves(new_figure(11, 4.2), self._rankings, ("roc", "pr"))
 
     def to_json(self) -> str:
         """The text of `evaluation.json`."""
@@ -77,10 +70,10 @@ class Evaluation:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             (folder / "evaluation.json").write_text(self.to_json() + "\n", "utf-8")
-            for name in ("roc.png", "pr.png"):
-                (folder / name).unlink(missing_ok=True)
-            if self._rankings:
-                save_curves(self._rankings, folder)
+            for kind in ("roc", "pr"):
+                (folder / f"{kind}.png").unlink(missing_ok=True)
+                if self._rankings:
+                    _curves(new_figure(8, 5), self._rankings, [kind]).savefig(folder / f"{kind}.png", dpi=120)
         except OSError as error:
             raise InputError(f"{folder}: cannot be the output folder ({error.strerror}).") from error
 
@@ -117,61 +110,48 @@ def evaluate(
     """
     if min(inject, seed, false_alarms or 0) < 0:
         raise InputError("`inject`, `seed` and `false_alarms` cannot be negative.")
-    given: Sequence[Any] = manifests if isinstance(manifests, list | tuple) else [manifests]
-    loaded: dict[str, Manifest] = {}
-    models: dict[str, Model] = {}
+    methods: Sequence[Any] = manifests if isinstance(manifests, list | tuple) else [manifests]
+    loaded: dict[str, tuple[Manifest, Model | None]] = {}
     inputs, named = named_inputs(data)
-    for one in given or [None]:
-        if isinstance(one, Model):
-            manifest, _ = scoring_manifest_and_inputs(one, data if named else None, {})
+    for method in methods or [None]:
+        model = method if isinstance(method, Model) else None
+        if model is not None:
+            manifest, _ = scoring_manifest_and_inputs(model, data if named else None, {})
         else:
-            manifest, _ = manifest_and_inputs(data if named else None, one, overrides, warmup, bin)
-        name = (
-            "+".join(spec.name for spec in manifest.detectors) if isinstance(one, Mapping) else manifest.name
-        )
-        name += f" ({len(loaded) + 1})" * (name in loaded)
-        loaded[name] = manifest
-        if isinstance(one, Model):
-            models[name] = one
+            manifest, _ = manifest_and_inputs(data if named else None, method, overrides, warmup, bin)
+        loaded[name_of(method, manifest, loaded)] = manifest, model
     if not (label is None or isinstance(label, str)):
         inputs, label = [_labelled(inputs, label)], _GIVEN_LABELS
-    labelling = Labelling(None if events is None else Path(events), inject, seed)
-    tables = Tables(inputs, time, label, logging_journal(), None)
-    return compare(loaded, models, inputs, tables, labelling, None, false_alarms)
+    case = Case(inputs, time, label, None if events is None else Path(events), inject, seed)
+    return compare(loaded, case, None, false_alarms)
 
 
 def compare(
-    manifests: Mapping[str, Manifest],
-    models: Mapping[str, Model],
-    inputs: Sequence[Input],
-    tables: Tables,
-    labelling: Labelling,
+    methods: Mapping[str, tuple[Manifest, Model | None]],
+    case: Case,
     workers: Workers | None,
     false_alarms: int | None,
 ) -> Evaluation:
-    """`models` has those of `manifests` that are fitted already, and so have no warm-up."""
-    if models and labelling.inject:
-        raise InputError(
-            "A fitted model reads the input itself, so it needs labels and cannot take --inject."
-        )
-    every, journal = list(manifests.values()), tables.journal
+    """A manifest that has a model is fitted already, and so has no warm-up."""
+    every, journal = [manifest for manifest, _ in methods.values()], logging_journal()
+    unfitted = [manifest for manifest, model in methods.values() if model is None]
+    if len(unfitted) < len(every) and case.inject:
+        raise InputError("A fitted model reads the input itself, so it needs labels and no --inject.")
     for manifest in every:
         require_detectors(manifest)
         announce(manifest, journal)
-    unfitted = [manifest for name, manifest in manifests.items() if name not in models]
     longest = max((manifest.settings.warmup for manifest in unfitted), default=0)
-    study = Study(every[0], inputs, tables, labelling, longest, workers)
-    figures, rankings = {}, {}
-    outcomes = study.outcomes(unfitted)
-    for name, manifest in manifests.items():
-        outcome = study.outcome_of_model(models[name], manifest) if name in models else next(outcomes)
+    study = Study(case, every[0], longest, journal, workers)
+    figures, rankings, attempts = {}, {}, study.attempts(unfitted)
+    for name, (manifest, model) in methods.items():
+        outcome = unless_refused(next(attempts)) if model is None else study.run_afresh(manifest, None, model)
         journal.take_over((f"{name}: {text}" for text in outcome.notices), {})
         figures[name] = measure(outcome, study.basis, manifest.settings.merge_gap, false_alarms)
         if figures[name].average_precision is not None:
             rankings[name] = ranked(outcome, study.basis)
     if not rankings:
-        journal.notice("The rows are all normal or all anomalous, so there are no curves to draw.")
-    return Evaluation(figures, study.injected, [input.name for input in inputs], rankings)
+        journal.notice(_NO_CURVES)
+    return Evaluation(figures, study.injected, [input.name for input in case.inputs], rankings)
 
 
 def _labelled(inputs: Sequence[Input], labels: ArrayLike) -> Input:
@@ -186,3 +166,31 @@ def _labelled(inputs: Sequence[Input], labels: ArrayLike) -> Input:
     if isinstance(data, np.ndarray):
         data = pl.DataFrame(data, [str(at) for at in range(data.shape[1])], orient="row")
     return Input(inputs[0].name, data=data.with_columns(pl.Series(_GIVEN_LABELS, column[:, 0])))
+
+
+def _curves(figure: Any, rankings: Mapping[str, Ranking], kinds: Sequence[str]) -> Any:
+    """A panel for each of "roc" and "pr". A dot on each curve is where the manifest's own alarms put it."""
+    from sklearn.metrics import precision_recall_curve, roc_curve
+
+    for axes, kind in zip(figure.subplots(1, len(kinds), squeeze=False)[0], kinds, strict=True):
+        for anomalous, score, alarm in rankings.values():
+            if kind == "roc":
+                (line,) = axes.plot(*roc_curve(anomalous, score)[:2])
+                own = alarm[~anomalous].mean(), alarm[anomalous].mean()
+            else:
+                precision, recall, _ = precision_recall_curve(anomalous, score, drop_intermediate=True)
+                (line,) = axes.plot(recall, precision, drawstyle="steps-post")
+                own = alarm[anomalous].mean(), anomalous[alarm].mean() if alarm.any() else np.nan
+            axes.scatter(*own, s=60, color=line.get_color(), edgecolor="black", zorder=3, clip_on=False)
+        if kind == "roc":
+            # The rates that an operator can live with would be squeezed against a linear axis.
+            axes.set_xscale("symlog", linthresh=1e-3, linscale=0.4)
+            axes.set_xticks([0, 0.001, 0.01, 0.1, 1], ["0", "0.1%", "1%", "10%", "100%"])
+            axes.set(title="ROC curve", xlabel="False-alarm rate", ylabel="Anomalous rows found")
+        else:
+            axes.set(title="Precision and recall", xlabel="Recall", ylabel="Precision")
+        axes.set(xlim=(0, 1), ylim=(0, 1.02))
+        axes.grid(alpha=0.3)
+    dot = axes.scatter([], [], s=60, color="white", edgecolor="black")
+    legend(figure, [*axes.lines, dot], [*rankings, "its own alarms"], loc="outside right upper")
+    return figure

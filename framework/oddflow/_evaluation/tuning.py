@@ -1,35 +1,97 @@
-"""The search itself: the best value of one measure under caps on what is false, judged on later rows."""
+"""The search for a manifest's best parameters, judged on rows or files that it did not see."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.manifest import Manifest
-from oddflow._evaluation.measures import Basis, Measures, measure
-from oddflow._evaluation.search import Space, proposals
-from oddflow._evaluation.study import Study
-from oddflow._input.manifests.loading import parse_manifest
+from oddflow._core.parameters import fields_of
+from oddflow._evaluation.measures import Basis, Measures, measure, pooled
+from oddflow._evaluation.study import Refusal, Study, overridden, unless_refused
 
+_REACH = 4
+"""With no range given, a number is tried from a quarter to four times its value."""
 _DRAWS_FOR_A_TRIAL = 20
 """A draw is wasted if it repeats another or makes a manifest that is not valid."""
+_NEAR = 0.12
+"""How far the last trials stray from the best, as a share of each range."""
+
+Parts = list[tuple[Study, Basis]]
+"""Files, each with the rows of it that are judged."""
 
 
-AIMS = (
-    "detected", "incident_f1", "incident_recall", "incident_precision", "nab_score",
-    "average_precision", "vus_pr",
-)  # fmt: skip
+@attrs.frozen
+class Range:
+    """Numbers from `low` to `high`: whole if both are, and spread evenly in the logarithm if positive."""
+
+    low: float
+    high: float
+
+    def at(self, fraction: float) -> float:
+        if self.low > 0:
+            value = self.low * (self.high / self.low) ** fraction
+        else:
+            value = self.low + fraction * (self.high - self.low)
+        if isinstance(self.low, int) and isinstance(self.high, int):
+            return round(value)
+        return min(max(float(f"{value:.3g}"), float(self.low)), float(self.high))
+
+
+@attrs.frozen
+class Choices:
+    values: tuple[Any, ...]
+
+    def at(self, fraction: float) -> Any:
+        return self.values[min(int(fraction * len(self.values)), len(self.values) - 1)]
+
+
+Space = Mapping[str, Range | Choices]
+"""By the manifest's dotted key."""
+
+
+def default_space(manifest: Manifest, cap: float, for_incidents: bool) -> Space:
+    """The false-alarm rate, and each positive number that the manifest gives to a stage after the table.
+
+    The sensitivity is added if the search is `for_incidents`.
+    """
+    space: dict[str, Range | Choices] = {"false_alarm_rate": Range(cap / 20, min(cap * 2, 0.5))}
+    if for_incidents:
+        space["sensitivity"] = Range(
+            manifest.settings.sensitivity / _REACH, manifest.settings.sensitivity * _REACH
+        )
+    for spec in manifest.stages():
+        if (
+            spec.plugin.kind in ("source", "sink")
+            or spec.implied
+            or spec in manifest.table_makers
+            or "." in spec.name.removeprefix("nodes.")
+        ):
+            continue
+        for field in fields_of(spec.plugin.target):
+            value = spec.parameters.get(str(field.alias), 0)
+            if type(value) in (int, float) and value > 0:
+                bounds = field.metadata.get("bounds", {})
+                low = max(value / _REACH, bounds.get("ge", bounds.get("gt", 0)))
+                high = min(value * _REACH, bounds.get("le", bounds.get("lt", math.inf)))
+                ends = (
+                    (math.ceil(low), math.floor(high))
+                    if isinstance(value, int)
+                    else (float(low), float(high))
+                )
+                space[f"{spec.key}.{field.alias}"] = Range(*ends)
+    return space
 
 
 @attrs.frozen
 class Goal:
     aim: str
-    """One of `AIMS`: the measure to raise."""
+    """The measure to raise."""
     false_rows: float | None
     """The most that is allowed, as a share of the normal rows."""
     false_incidents: float | None
@@ -48,11 +110,10 @@ class Goal:
         return sum(max((value or 0) - cap, 0) for value, cap in pairs if cap is not None)
 
     def merit(self, trial: Trial) -> tuple[float, ...]:
-        one = trial.measures
-        assert one is not None
-        false = one.false if self.aim == "detected" else one.incidents - one.incidents_right
-        value = getattr(one, self.aim) or 0
-        return -self.excess(one), value, -false, one.average_precision or 0, -(one.false_alarm_rate or 0)
+        got = trial.measures
+        false = got.false if self.aim == "detected" else got.incidents - got.incidents_right
+        value = getattr(got, self.aim) or 0
+        return -self.excess(got), value, -false, got.average_precision or 0, -(got.false_alarm_rate or 0)
 
     def worded(self, measures: Measures | None = None) -> str:
         """The caps, or the values that `measures` has for them."""
@@ -66,59 +127,31 @@ class Goal:
         return " and ".join(parts)
 
 
-@attrs.frozen(eq=False)
-class Trial:
+class Trial(NamedTuple):
     values: dict[str, Any]
     point: np.ndarray | None
+    """Where the values lie in their ranges, from 0 to 1."""
     manifest: Manifest
-    measures: Measures | None = None
+    measures: Measures
 
 
-@attrs.frozen(eq=False)
-class Tuned:
-    best: Trial
-    trials: int
-    split: int
-    """The first row that the search did not see."""
-    given_early: Measures
-    given_late: Measures
-    best_late: Measures
-    refusals: list[str]
-    """Why each of the settings that could not run was refused."""
+def split(studies: Sequence[Study], holdout: float, seed: int) -> tuple[Parts, Parts]:
+    """What to tune on, and what to hold out: files drawn at random, from each suite in proportion."""
+    if len(studies) == 1:
+        return _split_rows(studies[0], holdout)
+    shuffled = np.random.default_rng(seed).permutation(len(studies))
+    order = sorted(shuffled, key=lambda at: studies[at].case.suite)
+    count = min(max(round(holdout * len(studies)), 1), len(studies) - 1)
+    held = {order[int((at + 0.5) * len(order) / count)] for at in range(count)}
+    seen = [(study, study.basis) for at, study in enumerate(studies) if at not in held]
+    if not any((basis.truth.labels[basis.counted] == 1).any() for _, basis in seen):
+        raise InputError("The files to tune on have no event. Lower --holdout, or give another --seed.")
+    return seen, [(studies[at], studies[at].basis) for at in sorted(held)]
 
 
-def tune(
-    study: Study, manifest: Manifest, space: Space, goal: Goal, trials: int, holdout: float, seed: int
-) -> Tuned:
-    """Random search: two thirds of the trials anywhere, the rest near the best so far."""
-    if goal.false_incidents is not None and study.basis.rows_a_day is None:
-        raise InputError("--max-false-incidents is for each day, but the rows have no times.")
-    split = _split(study.basis, holdout)
-    random = np.random.default_rng(seed)
-    tried, refusals = _judged(study, [Trial({}, None, manifest)], split)
-    if not tried:
-        raise InputError(refusals[0])
-    for count, refine in ((trials - 1 - trials // 3, False), (trials // 3, True)):
-        near = max(tried, key=goal.merit).point if refine else None
-        batch, invalid = _candidates(manifest, proposals(space, random, near), count, tried)
-        judged, unfit = _judged(study, batch, split)
-        tried += judged
-        refusals += unfit + invalid
-        if refusals and len(tried) == 1:
-            raise (InputError if unfit else ManifestError)(refusals[0])
-    best = max(tried, key=goal.merit)
-    assert best.measures is not None and tried[0].measures is not None
-    if goal.excess(best.measures):
-        raise OddflowError(
-            f"None of {len(tried)} trials kept within {goal.worded()}; the best had "
-            f"{goal.worded(best.measures)}. Widen --search or raise the cap. Nothing was written."
-        )
-    later, gap = study.basis.since(split), manifest.settings.merge_gap
-    given, chosen = (measure(one, later, gap) for one in study.outcomes([manifest, best.manifest]))
-    return Tuned(best, len(tried), split, tried[0].measures, given, chosen, refusals)
-
-
-def _split(basis: Basis, holdout: float) -> int:
+def _split_rows(study: Study, holdout: float) -> tuple[Parts, Parts]:
+    """The earlier rows, to tune on, and the later ones. No event is cut in two."""
+    basis = study.basis
     counted = np.flatnonzero(basis.counted)
     split = int(counted[min(round(len(counted) * (1 - holdout)), len(counted) - 1)])
     for first, last in basis.truth.events:
@@ -128,40 +161,56 @@ def _split(basis: Basis, holdout: float) -> int:
         raise InputError(f"No event lies between the warm-up and row {split:,}, to tune on. Lower --holdout.")
     if not basis.counted[split:].any():
         raise InputError("No row is left to judge the result by. Raise --holdout.")
-    return split
+    return [(study, basis.before(split))], [(study, basis.since(split))]
 
 
-def _candidates(
-    manifest: Manifest, draws: Iterator[tuple[np.ndarray, dict[str, Any]]], count: int, tried: list[Trial]
+def search(
+    parts: Parts, manifest: Manifest, space: Space, goal: Goal, count: int, seed: int
 ) -> tuple[list[Trial], list[str]]:
-    """New trials, and what was wrong with the draws that made no valid manifest."""
-    batch: list[Trial] = []
-    seen = [trial.values for trial in tried]
-    refusals = []
-    for point, values in itertools.islice(draws, count * _DRAWS_FOR_A_TRIAL):
-        if len(batch) < count and values not in seen:
-            seen.append(values)
-            try:
-                batch.append(
-                    Trial(
-                        values,
-                        point,
-                        parse_manifest(manifest.name, manifest.folders, manifest.document, values),
-                    )
-                )
-            except ManifestError as error:
-                refusals.append(str(error))
-    return batch, refusals
+    """Random search: the manifest as given, then two thirds of the trials anywhere, the rest near the best.
+
+    Gives the trials that ran, and why the others did not.
+    """
+    if goal.false_incidents is not None and any(basis.rows_a_day is None for _, basis in parts):
+        raise InputError("--max-false-incidents is for each day, but the rows have no times.")
+    random, refusals = np.random.default_rng(seed), list[Refusal]()
+    trials = [Trial({}, None, manifest, *judged(parts, [manifest]))]
+    for wanted, refine in ((count - 1 - count // 3, False), (count // 3, True)):
+        near = max(trials, key=goal.merit).point if refine else None
+        seen, batch = [trial.values for trial in trials], list[tuple[Any, Any, Manifest]]()
+        for _ in range(wanted * _DRAWS_FOR_A_TRIAL):
+            point = random.random(len(space)) if near is None else np.clip(random.normal(near, _NEAR), 0, 1)
+            values = {key: axis.at(float(at)) for (key, axis), at in zip(space.items(), point, strict=True)}
+            if len(batch) < wanted and values not in seen:
+                seen.append(values)
+                try:
+                    batch.append((values, point, overridden(manifest, values)))
+                except ManifestError as error:
+                    refusals.append(Refusal(error))
+        for drawn, result in zip(batch, _attempts(parts, [drawn[2] for drawn in batch]), strict=True):
+            if isinstance(result, Measures):
+                trials.append(Trial(*drawn, result))
+            else:
+                refusals.append(result)
+        if refusals and len(trials) == 1:
+            raise refusals[0].error
+    if goal.excess(best := max(trials, key=goal.merit).measures):
+        raise OddflowError(
+            f"None of {len(trials)} trials kept within {goal.worded()}; the best had "
+            f"{goal.worded(best)}. Widen --search or raise the cap. Nothing was written."
+        )
+    return trials, [str(refusal.error) for refusal in refusals]
 
 
-def _judged(study: Study, batch: list[Trial], split: int) -> tuple[list[Trial], list[str]]:
-    """The trials that ran, with their measures on the rows before `split`, and why the others did not."""
-    basis = study.basis.before(split)
-    judged, refusals = [], []
-    for trial, outcome in zip(batch, study.attempts([trial.manifest for trial in batch], split), strict=True):
-        if isinstance(outcome, str):
-            refusals.append(outcome)
-        else:
-            measures = measure(outcome, basis, trial.manifest.settings.merge_gap)
-            judged.append(attrs.evolve(trial, measures=measures))
-    return judged, refusals
+def judged(parts: Parts, manifests: Sequence[Manifest]) -> list[Measures]:
+    """Each manifest's measures, pooled over the parts."""
+    return [unless_refused(result) for result in _attempts(parts, manifests)]
+
+
+def _attempts(parts: Parts, manifests: Sequence[Manifest]) -> list[Measures | Refusal]:
+    results: list[list[Any]] = [[] for _ in manifests]
+    for study, basis in parts:
+        for at, outcome in enumerate(study.attempts(manifests, len(basis.counted))):
+            gap = manifests[at].settings.merge_gap
+            results[at].append(outcome if isinstance(outcome, Refusal) else measure(outcome, basis, gap))
+    return [next((each for each in row if isinstance(each, Refusal)), None) or pooled(row) for row in results]

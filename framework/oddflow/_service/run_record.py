@@ -61,7 +61,7 @@ def write_record(
             "inputs": [_describe_input(input) for input in inputs],
             "options": {"time": time, "label": label},
             "plugins": {spec.key: _describe_plugin(spec) for spec in manifest.stages() if not spec.implied},
-            "versions": _versions(manifest),
+            "versions": versions_of(manifest),
         }
         _place(directory / "run.json", _is_record).write_text(json.dumps(record, indent=2) + "\n", "utf-8")
     except OSError as error:
@@ -118,7 +118,7 @@ def _describe_plugin(spec: StageSpec) -> dict[str, str]:
     return {"use": plugin.name, "sha256": hashlib.sha256(Path(file).read_bytes()).hexdigest()}
 
 
-def _versions(manifest: Manifest) -> dict[str, str]:
+def versions_of(manifest: Manifest) -> dict[str, str]:
     """Of oddflow, of the libraries that compute, and of other packages' plugins with what they require."""
     from importlib import metadata
 
