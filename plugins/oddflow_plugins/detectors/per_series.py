@@ -61,7 +61,7 @@ class PerSeries(oddflow.Detector):
         return edges, (sizes - np.diff(self.waiting.searchsorted(edges))).repeat(sizes)
 
     def fit(self, warmup: oddflow.Chunk) -> oddflow.Verdicts | None:
-        self.counters = counters.started(warmup.values)
+        self.counters = counters.started(warmup.values, map(self.setup.series, warmup.columns))
         self._wait(np.count_nonzero(np.isfinite(warmup.values), axis=0) == 0)
         return self._as_read(self.begin(self._readable(warmup)))
 
@@ -104,6 +104,11 @@ class PerSeries(oddflow.Detector):
         """Take over the series that the twin has been fitted on."""
         for name in self.by_series:
             getattr(self, name)[..., places] = getattr(twin, name)
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        if "counters" in state:
+            self.counters = counters.resumed(state["counters"])
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Version 1 knew neither counters nor newcomers."""

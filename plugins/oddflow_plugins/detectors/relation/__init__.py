@@ -40,7 +40,7 @@ class Relation(oddflow.Detector):
 
     accepts_missing = True
     state_version = 2
-    transient = ("_settings", "_edges")
+    transient = ("_settings", "_series", "_edges")
     _settings = 1.0, 86400.0
     _edges = None
 
@@ -48,6 +48,7 @@ class Relation(oddflow.Detector):
     memory: int = oddflow.param(10_000, "Rows over which the relations are learned.", ge=100)
 
     def start(self, setup: oddflow.Setup) -> None:
+        self._series = setup.series
         self._settings = setup.sensitivity, setup.accept_after.total_seconds()
 
     def split_columns(self, edges: np.ndarray) -> None:
@@ -56,7 +57,7 @@ class Relation(oddflow.Detector):
     def fit(self, warmup: oddflow.Chunk) -> np.ndarray:
         from oddflow_plugins.detectors.relation import kernels
 
-        self.counters = counters.started(warmup.values)
+        self.counters = counters.started(warmup.values, map(self._series, warmup.columns))
         values = counters.as_rates(warmup, self.counters)
         self.places, self.nodes = regression.blocks_of_nodes(values, self._edges, self.block)
         """Blocks by series: each one's column, or -1; and each block's node."""
@@ -80,6 +81,11 @@ class Relation(oddflow.Detector):
         if len(chunk.rows) and chunk.rows[0] < self.next_row:  # A fitted model is scoring other data.
             self.away[:] = 0
         return self._score(chunk, counters.as_rates(chunk, self.counters))
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        if "counters" in state:
+            self.counters = counters.resumed(state["counters"])
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Version 1 kept all rows since the last fit as pending."""
