@@ -149,7 +149,7 @@ def test_counters_are_read_as_rates_through_a_wrap_and_a_reset():
     loads.values[900:, 2] -= loads.values[899, 2]
     result = oddflow.run(loads.frame())
     assert leads([one for one in result.incidents if one.severity != "info"]) == [
-        ("port0", "outage", out.start)
+        ("port0", "outage", out.start + 1)  # The first repeated reading may be a stale poll.
     ]
     assert any("'port0' and 5 more are counters" in notice for notice in result.notices)
 
