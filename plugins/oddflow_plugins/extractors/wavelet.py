@@ -57,14 +57,16 @@ class Wavelet(oddflow.Extractor):
         cameras = evidence.peak.channels["cameras"][0].tolist()
         earlier = evidence.before.channels.get("files", files[:0])
         pictures: list[dict[str, Any]] = []
-        for camera in dict.fromkeys(one.column.rpartition("/")[0] for one in evidence.contributors):
+        for camera in dict.fromkeys(
+            contributor.column.rpartition("/")[0] for contributor in evidence.contributors
+        ):
             if camera in cameras and (file := str(files[0, at := cameras.index(camera)])):
                 before = next(filter(None, earlier[::-1, at].tolist()), None)
                 pictures.append({"camera": camera, "file": file, "before": before})
         if not pictures:
             return {}
         first, *others = pictures
-        also = f"; also {', '.join(one['camera'] for one in others)}" * bool(others)
+        also = f"; also {', '.join(other['camera'] for other in others)}" * bool(others)
         summary = f"Camera {first['camera']} looks unusual in {Path(first['file']).name}{also}"
         return {"pictures": pictures, "summary": summary}
 

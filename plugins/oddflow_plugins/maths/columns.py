@@ -32,8 +32,8 @@ def replaced(
     array, part = np.moveaxis(array, axis, 0), np.moveaxis(part, axis, 0)
     shape = np.maximum(array.shape[1:], part.shape[1:]).astype(int)
     array, part = (
-        np.pad(one, [(0, 0), *((0, more) for more in shape - one.shape[1:])], padding)
-        for one in (array, part)
+        np.pad(block, [(0, 0), *((0, more) for more in shape - block.shape[1:])], padding)
+        for block in (array, part)
     )
     array[places] = part
     return np.ascontiguousarray(np.moveaxis(array, 0, axis))

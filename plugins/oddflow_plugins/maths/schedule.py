@@ -165,5 +165,5 @@ def joined(parts: list[oddflow.Verdicts]) -> oddflow.Verdicts:
             low, high = zip(*(part.band or () for part in parts), strict=True)
             whole.band = np.concatenate(low), np.concatenate(high)
         if whole.departures is not None:
-            whole.departures = [one for part in parts for one in part.departures or ()]
+            whole.departures = [departure for part in parts for departure in part.departures or ()]
     return whole

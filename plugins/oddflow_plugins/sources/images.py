@@ -92,7 +92,10 @@ def _cameras(folder: Path) -> dict[str, list[Path]]:
     folders = sorted(
         (path for path in folder.iterdir() if path.is_dir() and path.name[0] != "."), key=_natural
     )
-    found = {one.resolve().name if one is folder else one.name: _images(one) for one in (folder, *folders)}
+    found = {
+        camera.resolve().name if camera is folder else camera.name: _images(camera)
+        for camera in (folder, *folders)
+    }
     return {camera: paths for camera, paths in found.items() if paths}
 
 

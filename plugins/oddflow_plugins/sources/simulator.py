@@ -70,16 +70,16 @@ class Simulator(oddflow.Source):
             room = _DAY // self.events_per_day
             first = slot * room + int(random.integers(4, room - length - 4))
             rows = slice(first, first + length)
-            one, other = random.choice(self.routers, 2, replace=False)
+            origin, other = random.choice(self.routers, 2, replace=False)
             if kind == "spike":
-                flows[rows, one, other] += random.uniform(4, 10) * np.maximum(
-                    flows[rows, one, other], _MEAN_BYTES
+                flows[rows, origin, other] += random.uniform(4, 10) * np.maximum(
+                    flows[rows, origin, other], _MEAN_BYTES
                 )
             elif kind == "flood":
-                flows[rows, :, one] += random.uniform(1, 3) * _MEAN_BYTES * random.random(self.routers)
+                flows[rows, :, origin] += random.uniform(1, 3) * _MEAN_BYTES * random.random(self.routers)
             elif kind == "outage":
-                flows[rows, one, :] *= 0.02
+                flows[rows, origin, :] *= 0.02
             else:
-                flows[rows, one, one] += 0.9 * flows[rows, one, other]
-                flows[rows, one, other] *= 0.1
+                flows[rows, origin, origin] += 0.9 * flows[rows, origin, other]
+                flows[rows, origin, other] *= 0.1
             labels[rows] = 1

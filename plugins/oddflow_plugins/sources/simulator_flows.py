@@ -111,7 +111,7 @@ class _Span:
     def _outside(self, count: int) -> list[str]:
         """From 100.64.0.0/10, which is nobody's on the Internet."""
         numbers = self.random.integers(0, 2**22, count).tolist()
-        return [f"100.{64 + (one >> 16)}.{one >> 8 & 255}.{one & 255}" for one in numbers]
+        return [f"100.{64 + (number >> 16)}.{number >> 8 & 255}.{number & 255}" for number in numbers]
 
     def _probes(self, rate: int, src: Any, dst: Any, port: Any) -> pl.DataFrame:
         return self._flows(rate, src, dst, _TCP, port, 1, 44, _SYN)

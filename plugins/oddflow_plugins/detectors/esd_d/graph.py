@@ -42,9 +42,9 @@ def from_edges(edges: Sequence[tuple[int | str, int | str]]) -> tuple[list[str],
         raise ValueError("`edges` is empty. Give pairs of nodes, or remove it for a generated graph.")
     places = {name: at for at, name in enumerate(names)}
     linked: list[set[int]] = [set() for _ in names]
-    for one, other in edges:
-        linked[places[str(one)]].add(places[str(other)])
-        linked[places[str(other)]].add(places[str(one)])
+    for end, other in edges:
+        linked[places[str(end)]].add(places[str(other)])
+        linked[places[str(other)]].add(places[str(end)])
     neighbours = [sorted(others - {node}) for node, others in enumerate(linked)]
     if -1 in (distances := hops(neighbours, 0)):
         raise ValueError(

@@ -58,7 +58,7 @@ class Nodes(oddflow.Stateful):
 
     def held(self) -> dict[str, Floats]:
         saved = self.ask("save")
-        return {name: self.by_column([one[name] for one in saved]) for name in saved[0]}
+        return {name: self.by_column([state[name] for state in saved]) for name in saved[0]}
 
     def get_state(self) -> dict[str, Any]:
         return {"network": self.network, "held": self.held()}

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from oddflow_plugins.detectors.koad import predictor, projection, tracking
-from oddflow_plugins.detectors.koad.compiling import from_python, inlined, step
-from oddflow_plugins.detectors.koad.projection import kernel, project
+from oddflow_plugins.detectors.koad import projection, tracking
+from oddflow_plugins.detectors.koad.projection import from_python, inlined, kernel, project, step
 from oddflow_plugins.detectors.koad.records import DEFERRED, GREEN, ORANGE, PROVISIONAL, RED1
 
 SCORE, THRESHOLD, PREDICTION = range(3)
@@ -72,7 +71,7 @@ def advance(
             shared += 1
         if predicts:  # Line 16.
             entry.target = figures[PREDICTION, t]
-            guess = predictor.predict_and_learn(model, members, matrices[1], a, entry.target, work[3])
+            guess = projection.predict_and_learn(model, members, matrices[1], a, entry.target, work[3])
             figures[PREDICTION, t] = guess if model.size else np.nan
 
         if entry.level != GREEN and (not model.seeded or (model.admission != DEFERRED and not alarm[t])):
@@ -176,7 +175,7 @@ def _admit(model: Any, entries: Any, vectors: Any, matrices: Any, place: int, k:
         matrices[0, size, j] = z[j]
     matrices[0, size, size] = math.sqrt(delta)
     if len(matrices) > 1:
-        predictor.extend_covariance(size, matrices[1])
+        projection.extend_covariance(size, matrices[1])
     _move(entries, vectors, place, ring + size)
     model.size, model.seeded = size + 1, True
 
@@ -194,7 +193,7 @@ def _drop(model: Any, entries: Any, vectors: Any, matrices: Any, member: int) ->
     """The procedure DropElement."""
     projection.delete_from_factor(model.size, matrices[0], member)
     if len(matrices) > 1:
-        predictor.delete_from_covariance(model.size, matrices[1], member)
+        projection.delete_from_covariance(model.size, matrices[1], member)
     for j in range(model.patience + 1 + member, model.patience + model.size):
         _move(entries, vectors, j + 1, j)
     model.size -= 1

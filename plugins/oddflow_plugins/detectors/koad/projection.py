@@ -1,12 +1,31 @@
-"""Kernel values, and the Cholesky factor of the dictionary's kernel matrix."""
+"""What KOAD's loop works out at each row: kernel values, the Cholesky factor of the dictionary's kernel
+matrix, and the predictor.
+
+The predictor is kernel recursive least squares (equations 8 to 17). It keeps Kα, the predictions at the
+members, in place of α. A prediction is then a · Kα, equation 10 needs no inverse, equation 15 appends y, and
+equation 17 deletes an entry. P is the covariance of these values, so it loses the same entry, where the paper
+starts it afresh.
+"""
+
+from __future__ import annotations
 
 import math
 from typing import Any
 
-from oddflow_plugins.detectors.koad.compiling import inlined, step
+import oddflow
 from oddflow_plugins.detectors.koad.records import GAUSSIAN, LINEAR, ROUNDING
+from oddflow_plugins.maths.compiling import STEP
+
+# Sums may be reordered, which lets them use vector instructions; NaN and infinity keep their meaning.
+_OPTIONS = STEP | {"fastmath": {"reassoc", "contract"}}
+
+from_python = oddflow.compiled(**_OPTIONS | {"no_cpython_wrapper": False})
+step = oddflow.compiled(**_OPTIONS)
+inlined = oddflow.compiled(**_OPTIONS, forceinline=True)
 
 _FARTHEST = 1e300
+
+_LARGEST_VARIANCE = 1e4
 
 
 @inlined
@@ -116,3 +135,38 @@ def shares(model: Any, x: Any, members: Any, k: Any, a: Any, share: Any) -> None
         change = x[0, c] - members[nearest, c] if model.size else x[0, c]
         part = change * (share[c] if model.kernel == LINEAR else change)
         share[c] = max(part, 0.0) if abs(part) < _FARTHEST else _FARTHEST
+
+
+@step
+def predict_and_learn(model: Any, members: Any, p: Any, a: Any, y: float, pa: Any) -> float:
+    prediction, scale, largest = 0.0, model.forgetting, 0.0
+    for j in range(model.size):
+        pa[j] = 0.0
+        for i in range(model.size):
+            pa[j] += p[j, i] * a[i]
+        prediction += a[j] * members[j].target
+        scale += a[j] * pa[j]
+        largest = max(largest, p[j, j])
+    if not abs(y - prediction) + scale < 1e150:
+        return prediction
+    # Forgetting inflates P without end in directions that no row visits, so it pauses at a ceiling.
+    inflation = 1 / model.forgetting if largest < _LARGEST_VARIANCE else 1.0
+    for j in range(model.size):
+        members[j].target += pa[j] / scale * (y - prediction)
+        for i in range(model.size):
+            p[j, i] = (p[j, i] - pa[j] * pa[i] / scale) * inflation
+    return prediction
+
+
+@step
+def extend_covariance(size: int, p: Any) -> None:
+    for j in range(size):
+        p[j, size] = p[size, j] = 0.0
+    p[size, size] = 1.0
+
+
+@step
+def delete_from_covariance(size: int, p: Any, gone: int) -> None:
+    for j in range(size - 1):
+        for i in range(size - 1):
+            p[j, i] = p[j + (j >= gone), i + (i >= gone)]

@@ -8,7 +8,7 @@ above the median, and those numbers are followed slowly. So is d, in gaps betwee
 import math
 from typing import Any
 
-from oddflow_plugins.detectors.koad.compiling import from_python, step
+from oddflow_plugins.detectors.koad.projection import from_python, step
 from oddflow_plugins.detectors.koad.records import GAUSSIAN, IMMEDIATE
 
 LEAST_SPREAD, MOST_SPREAD = 0.005, 3.0

@@ -87,14 +87,14 @@ def _offer_tile(products: Any, top: int, left: int, squares: Any, worst: Any, he
     k = heaps.shape[1]
     their_squares, their_worst = squares[left:], worst[left:]
     for i in range(len(products)):
-        one, own, own_worst = top + i, squares[top + i], worst[top + i]
+        query, own, own_worst = top + i, squares[top + i], worst[top + i]
         for j in range(i if top == left else products.shape[1]):
             distance = own + their_squares[j] - 2 * products[i, j]
             if distance < own_worst:
-                own_worst = _replace_largest(heaps[one], ids[one], k, distance, left + j)
+                own_worst = _replace_largest(heaps[query], ids[query], k, distance, left + j)
             if distance < their_worst[j]:
-                their_worst[j] = _replace_largest(heaps[left + j], ids[left + j], k, distance, one)
-        worst[one] = own_worst
+                their_worst[j] = _replace_largest(heaps[left + j], ids[left + j], k, distance, query)
+        worst[query] = own_worst
 
 
 @oddflow.compiled

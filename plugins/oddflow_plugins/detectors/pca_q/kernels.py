@@ -28,14 +28,14 @@ def squared_residuals(
         for c in range(len(mean)):
             residual[c] = row[c] - mean[c]
         for j in range(0, len(axes), 2):  # Two axes a pass; an odd one out is paired with itself.
-            one, other = axes[j], axes[min(j + 1, len(axes) - 1)]
+            axis, other = axes[j], axes[min(j + 1, len(axes) - 1)]
             first = second = 0.0
             for c in range(len(mean)):
-                first += one[c] * residual[c]
+                first += axis[c] * residual[c]
                 second += other[c] * residual[c]
             second *= j + 1 < len(axes)
             for c in range(len(mean)):
-                residual[c] -= first * one[c] + second * other[c]
+                residual[c] -= first * axis[c] + second * other[c]
             rounding += 1e-22 * (first**2 + second**2)
         for c in range(len(mean)):
             total += residual[c] ** 2

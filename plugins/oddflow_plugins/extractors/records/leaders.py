@@ -51,7 +51,8 @@ def changes(evidence: oddflow.Evidence, fields: tuple[str, ...]) -> list[dict[st
         pair = f"top {field} by {measure}", f"{measure} of top {field}"
         if len(before) and pair[0] in evidence.peak.channels:
             names, amounts = (
-                np.concatenate([before.channels[one], evidence.peak.channels[one]]) for one in pair
+                np.concatenate([before.channels[channel], evidence.peak.channels[channel]])
+                for channel in pair
             )
             for strength, value, observed, expected in _moves(names, amounts.astype(np.float64)):
                 change = {"field": field, "value": value, "measure": measure}

@@ -50,7 +50,9 @@ class Totals(Measure):
 
     def add(self, places: pl.DataFrame, fields: Fields) -> None:
         amounts = {name: fields.amount(name) for name in self.names}
-        told = {f"{name} told": one.is_not_null() for name, one in amounts.items() if one.has_nulls()}
+        told = {
+            f"{name} told": amount.is_not_null() for name, amount in amounts.items() if amount.has_nulls()
+        }
         sums = summed(places.with_columns(weight=fields.weight("packets"), **amounts, **told))
         flags = (
             pl.col(name) if name in told else pl.lit(1.0).alias(name)

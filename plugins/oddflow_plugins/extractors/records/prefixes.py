@@ -47,7 +47,9 @@ class Prefixes:
             numbers = numbers * 256 + octet.cast(pl.UInt8, strict=False).to_numpy()
         # The last name, which position -1 picks, is always `OUTSIDE`.
         places4 = self._edges4.searchsorted(np.nan_to_num(numbers, nan=-1), "right") - 1
-        places6 = self._edges6.searchsorted(np.array([_packed(one) for one in six], "S16"), "right") - 1
+        places6 = (
+            self._edges6.searchsorted(np.array([_packed(address) for address in six], "S16"), "right") - 1
+        )
         names = pl.concat([self._names4.gather(places4), self._names6.gather(places6)])
         return addresses.replace_strict(pl.concat([four, six]), names, default=None, return_dtype=pl.String)
 
@@ -99,7 +101,7 @@ def _read(path: Path) -> Iterator[tuple[Network, str]]:
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if not (line := line.strip()).strip(",;") or line.startswith("#"):
             continue
-        separator = min((one for one in ",;\t" if one in line), key=line.index, default=" ")
+        separator = min((mark for mark in ",;\t" if mark in line), key=line.index, default=" ")
         prefix, *rest = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         is_header, first = first and not any(map(str.isdigit, prefix)), False
         if not is_header:
