@@ -16,7 +16,6 @@ from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import Incident, Results, iso_times
-from oddflow._core.hosts.incidents import FIRST_ID
 from oddflow._core.manifest import Manifest
 from oddflow._core.pipeline import Consumer, Pipeline
 from oddflow._core.snapshots import Entries
@@ -87,7 +86,7 @@ class ScoringJob(Job):
 
 def _is_of_hosts(incident: Incident) -> bool:
     """Such an incident is never from the training, and its id and times do not come from rows."""
-    return incident.id >= FIRST_ID
+    return incident.origin == "records"
 
 
 def _renumbered(results: Results, offset: int) -> Results | None:

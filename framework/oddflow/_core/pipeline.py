@@ -21,10 +21,10 @@ from oddflow._core.detection.figures import FIGURES
 from oddflow._core.detection.fusion import Decisions
 from oddflow._core.detection.options import DetectionOptions
 from oddflow._core.detection.view import DetectionView
-from oddflow._core.hosts.unscored import unscored
 from oddflow._core.incidents.stage import IncidentStage
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.rules import Rule
+from oddflow._core.record_detectors import RecordDetectors, unscored
 from oddflow._core.snapshots import Entries, Saved, entry
 
 Deliver = Callable[[Results | None, list[Incident]], None]
@@ -96,12 +96,10 @@ class Pipeline(Consumer):
         self._detecting = DetectionOptions(options.live, options.resumable, figures)
         self._recent.limit(*self._detecting.kept(manifest))
         self._unsettled = 0
-        self._incidents = IncidentStage(manifest, journal, options.open_incidents)
+        self._incidents = IncidentStage(manifest, journal, options.open_incidents, options.live)
         self._hosts = None
         if manifest.record_detectors and manifest.source and options.incidents:
-            from oddflow._core.hosts.stage import HostStage
-
-            self._hosts = HostStage(manifest, journal, options.live)
+            self._hosts = RecordDetectors(manifest, journal, options.live)
 
     @property
     def open_rows(self) -> int:
@@ -109,11 +107,13 @@ class Pipeline(Consumer):
 
     def take_records(self, records: Records) -> None:
         if self._hosts is not None:
-            self._emit(None, self._hosts.take(records))
+            records = attrs.evolve(records, frame=records.frame.drop("label", strict=False))
+            self._emit(None, self._incidents.take_findings(self._hosts.take(records), records))
 
     def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
         if not self._detectors:
-            self._emit(unscored(table, labels), [])
+            results = unscored(table, labels)
+            self._emit(results, self._incidents.take_unscored(results) if self._hosts else [])
             return
         if not self._columns:
             self._begin(table.columns, origins, table.rows.item(0))
@@ -136,17 +136,15 @@ class Pipeline(Consumer):
             self._emit(*self._settle(last=False))
 
     def idle(self, seconds: float) -> None:
-        self._emit(
-            None, [*(self._hosts.idle(seconds) if self._hosts else ()), *self._incidents.idle(seconds)]
-        )
+        if self._columns or self._hosts:
+            self._emit(None, self._incidents.idle(seconds))
 
     def finish(self) -> None:
-        results, incidents = None, self._hosts.finish() if self._hosts else []
         if self._columns:
             self.detection.step(None)
-            results, more = self._settle(last=True)
-            incidents += more
-        self._emit(results, incidents, last=True)
+            self._emit(*self._settle(last=True))
+        elif self._hosts:
+            self._emit(None, self._incidents.finish([]))
 
     def announce(self) -> None:
         """Say what can be detected already, and when the rest begins."""
@@ -168,13 +166,12 @@ class Pipeline(Consumer):
                 table=self._table,
                 recent=self._recent,
             )
-            entries["incidents"] = snapshot(self._incidents, copy=False)
             entries |= self.detection.save()
+        if self._columns or self._hosts:
+            entries["incidents"] = snapshot(self._incidents, copy=False)
         return entries
 
     def load(self, entries: Entries) -> None:
-        if self._hosts is not None and "hosts" in entries:
-            restore(self._hosts, *entries["hosts"])
         if "rows" in entries:
             rows = Saved(entries["rows"])
             rows.into(self._open, "open")
@@ -184,8 +181,10 @@ class Pipeline(Consumer):
             names = [spec.name for spec in self._manifest.table_makers] or [SOURCE]
             self._begin(columns, {name: origins.get(name, ()) for name in names}, self._open.first)
             self.detection.load(entries, history and with_columns(history, columns), self._open.end)
-            if "incidents" in entries:
-                restore(self._incidents, *entries["incidents"])
+        if "incidents" in entries:
+            restore(self._incidents, *entries["incidents"])
+        if self._hosts is not None and "hosts" in entries:
+            restore(self._hosts, *self._incidents.without_grouping(entries["hosts"]))
 
     def _begin(self, columns: Columns, origins: Origins, first_row: int) -> None:
         self._columns, self._origins = columns, origins
@@ -243,9 +242,7 @@ class Pipeline(Consumer):
             self._levels,
         )
 
-    def _emit(self, results: Results | None, incidents: list[Incident], last: bool = False) -> None:
-        if self._hosts is not None:
-            incidents = self._hosts.fold(results, incidents, last)
+    def _emit(self, results: Results | None, incidents: list[Incident]) -> None:
         if rules := self._manifest.rules:
             incidents = [Rule.apply(rules, incident) for incident in incidents]
             if incidents and not isinstance(incidents[0].start, str):

@@ -14,6 +14,8 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.incidents.stage import IncidentStage
+from oddflow._core.record_detectors import RecordDetectors
 from oddflow._input.manifests.loading import load_manifest
 from oddflow.testing._footprint import footprint, require_bounded
 from oddflow.testing._subject import Subject
@@ -36,25 +38,26 @@ class HostRig:
     def baseline(self) -> list[Incident]:
         return self.play(self.eventful)
 
-    def stage(self) -> Any:
-        from oddflow._core.hosts.stage import HostStage
-
-        manifest = load_manifest({"bin": "1m", "warmup": 30})
-        return HostStage(attrs.evolve(manifest, record_detectors=(self.subject.spec,)), Journal(), live=False)
+    def stages(self) -> tuple[RecordDetectors, IncidentStage]:
+        manifest = load_manifest({"bin": "1m", "warmup": 30, "incidents": {}})
+        manifest = attrs.evolve(manifest, record_detectors=(self.subject.spec,))
+        return RecordDetectors(manifest, Journal(), live=False), IncidentStage(
+            manifest, Journal(), live=False
+        )
 
     def play(
         self, flows: pl.DataFrame, sizes: Sequence[int] = (10**9,), restarts: bool = False
     ) -> list[Incident]:
-        stage, incidents, at = self.stage(), [], 0
+        (detectors, tracker), incidents, at = self.stages(), [], 0
         for size in cycle(sizes):
             if at >= len(flows):
                 break
-            incidents += stage.take(Records(flows[at : at + size]))
-            at += size
+            records, at = Records(flows[at : at + size]), at + size
+            incidents += tracker.take_findings(detectors.take(records), records)
             if restarts:
-                restore(resumed := self.stage(), *snapshot(stage))
-                stage = resumed
-        return [one for one in incidents + stage.finish() if one.state == "closed"]
+                restore(resumed := self.stages()[0], *snapshot(detectors))
+                detectors = resumed
+        return tracker.finish(incidents)
 
 
 def runs(rig: HostRig) -> None:
@@ -72,7 +75,7 @@ def chunk_invariant(rig: HostRig) -> None:
 
 def bounded(rig: HostRig) -> None:
     def footprints() -> Iterator[tuple[int, dict[str, int]]]:
-        detector = rig.stage().detectors[0]
+        detector = rig.stages()[0].detectors[0]
         for turn in range(64):
             detector.findings(Records(flows := _flows(turn)), flows["time"].to_physical().to_numpy())
             yield (turn + 1) * len(flows), footprint(detector.plugin)
@@ -132,8 +135,10 @@ def _flows(turn: int) -> pl.DataFrame:
 
 
 def _attack() -> pl.DataFrame:
+    """A scan of every low port and one vast flow, so that it is obvious by any measure."""
     minutes = _ATTACK_MINUTE + np.arange(_ATTACK_FLOWS) / _ATTACK_FLOWS
-    return _frame(minutes, _ATTACKER, _VICTIM, np.arange(_ATTACK_FLOWS) + 1, 1, 40, 2)
+    probes = _frame(minutes, _ATTACKER, _VICTIM, np.arange(_ATTACK_FLOWS) + 1, 1, 40, 2)
+    return probes.vstack(_frame(minutes[-1:], _ATTACKER, _VICTIM, 443, 10**6, 1400, 27))
 
 
 def _frame(minutes: Any, src: Any, dst: Any, port: Any, packets: Any, size: int, flags: int) -> pl.DataFrame:

@@ -81,6 +81,8 @@ class Setup:
     """For a source, or an extractor of records, before it gives a column: say what the column is, in place
     of what its name says. Give a `Series`, or a fuller name such as `ifInErrors{instance="r1",ifName="e0"}`.
     Keep both functions in `transient` attributes."""
+    live: bool = False
+    """For a tracker: it runs under `oddflow watch`, where an incident that is over should close at once."""
 
 
 class Component(Stateful):

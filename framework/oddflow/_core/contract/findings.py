@@ -17,8 +17,9 @@ from oddflow._core.contract.results import Contributor, Severity, Subject
 class Finding:
     """Something that a detector of records has seen a host do or suffer.
 
-    Give one as soon as it is known, and more while it goes on. The runner makes one incident of the findings
-    that have the same first subject or the same subjects, and words it like the strongest of them.
+    Give one as soon as it is known, and more while it goes on. The default tracker makes one incident of the
+    findings that have the same first subject or the same subjects, and words it like the strongest of them. A
+    finding about a prefix takes in those within it that have its `kind` and its `details["vector"]`.
     """
 
     record: int

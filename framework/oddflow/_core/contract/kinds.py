@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -186,9 +186,20 @@ class Tracker(Component):
     def track(self, scored: Scored) -> Iterable[Incident]:
         """Take the next rows. Give the incidents that have closed, and all that are open.
 
-        The runner tells the sinks what has changed, and closes the open ones when the stream ends.
+        The runner tells the sinks what has changed, and closes the open ones when the stream ends. An
+        id that was given before to another incident is raised by a multiple of 10^10.
         """
         raise NotImplementedError
+
+    def take_findings(
+        self, findings: Sequence[tuple[str, Finding]], records: Records
+    ) -> Iterable[Incident] | None:
+        """Take what detectors found in a batch of records, perhaps nothing, each with its finder's name.
+
+        It comes before the batch's rows. Answer as `track` does, or None if nothing has changed, and give
+        these incidents the `origin` "records". If this is not defined, the default tracker makes them.
+        """
+        return None
 
     def idle(self, seconds: float) -> Iterable[Incident] | None:
         """Under `oddflow watch`: nothing has arrived for this much longer. Answer as `track` does, or None

@@ -119,6 +119,8 @@ class Incident:
     """A rule of the manifest, a mute or a lesson keeps it from paging."""
     acknowledged: bool = False
     """An operator has said that it is being seen to."""
+    origin: Literal["rows", "records"] = "rows"
+    """`records` if it is made of findings, which bring their own wording and severity."""
 
     def to_dict(self) -> dict[str, Any]:
         """The object that stands in `alerts.jsonl`."""

@@ -34,6 +34,9 @@ class Details(Stateful):
             return incidents
         old, self.kept, told = self.kept, {}, []
         for incident in incidents:
+            if incident.origin == "records":
+                told.append(incident)
+                continue
             kept = old.get(incident.id) or {"peak_row": None, "extras": {}, "peak": None, "before": None}
             if kept["peak_row"] != incident.peak_row:
                 kept = kept | {"peak_row": incident.peak_row, "extras": _extras(incident, results)}

@@ -31,7 +31,7 @@ class Handover(Stateful):
         waiting, self.inherited, own = self.inherited, [], []
         for old in waiting:
             over = scored is not None and _extend(old, scored, gap)
-            heirs = (one for one in incidents if one.first_row <= old["last_row"] + gap + 1)
+            heirs = (one for one in incidents if _follows(one, old, gap))
             if (heir := next((one for one in heirs if one.id not in self.heirs), None)) is not None:
                 self.heirs[heir.id] = old
                 continue
@@ -43,6 +43,13 @@ class Handover(Stateful):
         old = Incident.from_dict(self.heirs[heir.id] if heir.state == "open" else self.heirs.pop(heir.id))
         worse = max(heir.severity, old.severity, key=Incident.SEVERITIES.index)
         return attrs.evolve(heir, id=old.id, start=old.start, first_row=old.first_row, severity=worse)
+
+
+def _follows(new: Incident, old: dict[str, Any], gap: int) -> bool:
+    if new.origin != old.get("origin", "rows"):
+        return False
+    same_host = new.origin == "rows" or [*new.subjects[:1]] == old["subjects"][:1]
+    return same_host and bool(new.first_row <= old["last_row"] + gap + 1)
 
 
 def _extend(old: dict[str, Any], scored: Scored, gap: int) -> bool:

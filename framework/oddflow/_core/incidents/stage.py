@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from oddflow._core.blame import blaming
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import StageError
+from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.kinds import Tracker
+from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
@@ -23,24 +22,27 @@ from oddflow._core.detection.fusion import Decisions
 from oddflow._core.detection.view import DetectionView
 from oddflow._core.incidents.details import Details
 from oddflow._core.incidents.handover import Handover, from_draft
+from oddflow._core.incidents.trackers import Trackers
 from oddflow._core.manifest import Manifest
+from oddflow._core.snapshots import Entry
 
 _HISTORY_ROWS, _LEAST_HISTORY_ROWS, _HISTORY_CELLS = 288, 32, 2**22
+_ROWS = ("first_row", "last_row", "peak_row")
 
 
 class IncidentStage(Stateful):
     """Its state is the checkpoint's entry `incidents`. With `live`, it tells of open incidents too."""
 
-    state_version = 2
+    state_version = 3
 
-    def __init__(self, manifest: Manifest, journal: Journal, live: bool) -> None:
-        assert manifest.tracker is not None
-        self._manifest, self._spec, self._live = manifest, manifest.tracker, live
-        self._tracker = self._new_tracker(journal)
+    def __init__(self, manifest: Manifest, journal: Journal, live: bool, watching: bool = False) -> None:
+        self._manifest, self._live, self._watching = manifest, live, watching
+        self.trackers = Trackers(manifest, journal, watching)
         self._voters = manifest.voting_detectors
         self._view: DetectionView | None = None
         self.history = RowBuffer()
         self.details, self.handover = Details(), Handover()
+        self._rows_seen = 0
         self._open: list[Incident] = []
         self._announced: dict[int, Incident] = {}
         """The open incidents, as they were last told."""
@@ -63,28 +65,44 @@ class IncidentStage(Stateful):
             if results.table is not None:
                 results.band = self._view.band(results.first_row, end)
             scored = self._scored(decisions, results)
-            told = self._settled(self._asked(self._tracker.track, scored), scored)
+            told = self._settled(self.trackers.track(scored), scored)
             self.history.forget_before(end - self._depth - 1)
-        if last:
-            told, self._open = told + [attrs.evolve(one, state="closed") for one in self._open], []
-        return told + self._changes(told, self._open if last else self._foreseen()) if self._live else told
+        return self.finish(told) if last else self._told(told)
+
+    def take_unscored(self, results: Results) -> list[Incident]:
+        """The next rows of a manifest whose detectors all take records."""
+        table = results.table
+        assert table is not None
+        scored = Scored(table, results, results.alarm, lambda row: table[: row - results.first_row + 1])
+        return self._told(self._settled(self.trackers.track(scored), scored))
+
+    def take_findings(self, findings: Sequence[tuple[str, Finding]], records: Records) -> list[Incident]:
+        """Like `idle`, it may come before `start`."""
+        given = self.trackers.take_findings(findings, records)
+        return [] if given is None else self._told(self._settled(given, None))
 
     def idle(self, seconds: float) -> list[Incident]:
-        """Under `watch`: nothing has arrived for this much longer. It may come before `start`."""
-        with blaming(self._spec.key):
-            given = None if self._view is None else self._tracker.idle(seconds)
-        if given is None:
-            return []
-        told = self._settled(self._asked(list, given), None)
-        return told + self._changes(told, self._foreseen()) if self._live else told
+        """Under `watch`: nothing has arrived for this much longer."""
+        given = self.trackers.idle(seconds, has_rows=self._view is not None)
+        return [] if given is None else self._told(self._settled(given, None))
+
+    def finish(self, closed: list[Incident]) -> list[Incident]:
+        """The stream has ended. A flow may have ended after its last row, but no incident does."""
+        for incident in self._open:
+            rows = {name: min(getattr(incident, name), max(self._rows_seen - 1, 0)) for name in _ROWS}
+            closed.append(
+                attrs.evolve(incident, state="closed", **rows if incident.origin == "records" else {})
+            )
+        self._open = []
+        return closed + self._changes(closed, []) if self._live else closed
 
     def get_state(self) -> dict[str, Any]:
         return {
-            "use": self._spec.plugin.name,
-            "tracker": snapshot(self._tracker),
+            "trackers": self.trackers,
             "history": self.history,
             "details": self.details,
             "handover": self.handover,
+            "rows_seen": self._rows_seen,
             "open": [one.to_dict() for one in self._open],
             "announced": [one.to_dict() for one in self._announced.values()],
         }
@@ -92,36 +110,36 @@ class IncidentStage(Stateful):
     def set_state(self, state: dict[str, Any]) -> None:
         self._open = [Incident.from_dict(one) for one in state["open"]]
         self._announced = {one["id"]: Incident.from_dict(one) for one in state["announced"]}
-        if state["use"] == self._spec.plugin.name:
-            restore(self._tracker, *state["tracker"])
-        else:
-            self.handover.inherited, self.handover.heirs = state["open"], {}
+        self._rows_seen = state.get("rows_seen", 2**62)
+        if self.trackers.replaced:
+            self.handover.inherited, self.handover.heirs = [one.to_dict() for one in self._open], {}
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        """Version 1 had one run of alarms, `draft`, in the place of a tracker."""
-        draft = state["draft"]
-        held = [] if draft is None else [attrs.evolve(from_draft(draft, state["detectors"]), state="open")]
-        return {
-            "use": None,
-            "open": [one.to_dict() for one in held],
-            "announced": [*state["announced"].values()],
-        }
+        """Version 2 had one tracker. Version 1 had one run of alarms, `draft`, in its place."""
+        if version == 1:
+            draft = state["draft"]
+            held = (
+                [] if draft is None else [from_draft(draft, state["detectors"]).to_dict() | {"state": "open"}]
+            )
+            state = {"use": None, "tracker": None, "open": held, "announced": [*state["announced"].values()]}
+        self.trackers.set_state({"use": state["use"], "own": state["tracker"], "open": state["open"]})
+        return state
 
-    def _new_tracker(self, journal: Journal | None) -> Tracker:
-        tracker: Tracker = self._spec.build(journal)
-        with blaming(self._spec.key):
-            tracker.start(self._manifest.setup(self._spec))
-        return tracker
+    def without_grouping(self, entry: Entry) -> Entry:
+        """The entry of the detectors of records once held their incidents too: pass those to the tracker."""
+        tree, arrays = entry
+        grouping = {name: part for name, part in tree["state"].items() if name != "detectors"}
+        if grouping and isinstance(heir := getattr(self.trackers.of_findings, "hosts", None), Stateful):
+            restore(heir, tree | {"state": grouping}, arrays)
+        return tree | {"state": {"detectors": tree["state"]["detectors"]}}, arrays
 
-    def _asked(self, call: Callable[[Any], Iterable[Incident]], argument: Any) -> list[Incident]:
-        with blaming(self._spec.key):
-            incidents = list(call(argument))
-            if not all(isinstance(one, Incident) for one in incidents):
-                raise StageError("it gave something other than an oddflow.Incident.")
-        return incidents
+    def _told(self, closed: list[Incident]) -> list[Incident]:
+        return closed + self._changes(closed, self._foreseen()) if self._live else closed
 
     def _settled(self, incidents: list[Incident], scored: Scored | None) -> list[Incident]:
         """Keep the open ones of the tracker's answer, and give the rest."""
+        if scored is not None:
+            self._rows_seen = scored.results.first_row + len(scored.results)
         incidents = self._completed(incidents, scored, self.details, self.handover)
         self._open = [one for one in incidents if one.state == "open"]
         return [one for one in incidents if one.state == "closed"]
@@ -129,22 +147,22 @@ class IncidentStage(Stateful):
     def _completed(
         self, incidents: list[Incident], scored: Scored | None, details: Details, handover: Handover
     ) -> list[Incident]:
-        assert self._view is not None
-        incidents = details.added(
-            incidents, None if scored is None else scored.results, self.history, self._view
-        )
+        if self._view is not None:
+            results = None if scored is None else scored.results
+            incidents = details.added(incidents, results, self.history, self._view)
         return handover.merged(incidents, scored, self._manifest.settings.merge_gap)
 
     def _foreseen(self) -> list[Incident]:
         """The incidents that are open if the rows that are not final yet stay as they were on arrival."""
-        assert self._view is not None
+        if self._view is None:
+            return self._open
         early = self._view.early()
         end = early.first_row + len(early.status)
         if not (early.alarm.any() or any(self._view.departures(early.first_row, end).values())):
             # A silence that the clock has raised is among them, and rows that wait do not end it yet.
             return self._open
-        twin = self._new_tracker(None)
-        restore(twin, *snapshot(self._tracker))
+        twin = Trackers(self._manifest, None, self._watching)
+        restore(twin, *snapshot(self.trackers))
         table = self.history.between(early.first_row, end)
         assert table is not None
         votes = (early.scores, early.alarms, early.thresholds, early.extras)
@@ -153,7 +171,7 @@ class IncidentStage(Stateful):
             early.first_row, table.times, *decided, self._view.detectors, *votes, levels=self._view.levels
         )
         scored, parts = self._scored(early, results), (copy.copy(self.details), copy.deepcopy(self.handover))
-        incidents = self._completed(self._asked(twin.track, scored), scored, *parts)
+        incidents = self._completed(twin.track(scored), scored, *parts)
         return [attrs.evolve(one, state="open") for one in incidents]
 
     def _changes(self, closed: list[Incident], now_open: list[Incident]) -> list[Incident]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 import oddflow
+from oddflow_plugins.trackers.hosts import Hosts
 from oddflow_plugins.trackers.series.alarms import FLICKER_GAP, Alarms
 from oddflow_plugins.trackers.series.describing import Nodes, incident_of, size_of
 from oddflow_plugins.trackers.series.grouping import EVERYTHING, Episode, Grouping
@@ -47,6 +48,10 @@ class SeriesTracker(oddflow.Tracker):
     silence: bool = oddflow.param(
         True, "Whether missing values, beyond a series' usual gaps, make incidents."
     )
+    advisory: tuple[str, ...] = oddflow.param(
+        ("burst", "seasonal", "shift", "baseline", "relation"),
+        "Beside a detector of records, these page only for a loss of traffic or for the series of a key.",
+    )
 
     def start(self, setup: oddflow.Setup) -> None:
         self._setup, self._nodes = setup, Nodes({}, ())
@@ -54,8 +59,16 @@ class SeriesTracker(oddflow.Tracker):
         self.silences = Silences()
         self.columns: tuple[str, ...] = ()
         self.last_id = -1
+        self.hosts = Hosts(self, setup, self.advisory)
+
+    def take_findings(
+        self, findings: Sequence[tuple[str, oddflow.Finding]], records: oddflow.Records
+    ) -> list[oddflow.Incident] | None:
+        return self.hosts.beside(self._open()) if self.hosts.take(findings, records) else None
 
     def track(self, scored: oddflow.Scored) -> list[oddflow.Incident]:
+        if not scored.results.detectors:
+            return self.hosts.beside([], scored.results)
         self._survey(scored)
         closed: list[Episode] = []
         for row, news in itertools.groupby(sorted(self._news(scored), key=_row), _row):
@@ -64,13 +77,14 @@ class SeriesTracker(oddflow.Tracker):
                 self._add(source, row, (one for _, one in told), scored)
         closed += self.grouping.close_before(self.timing.next_row)
         closed.sort(key=lambda one: (one["last_row"] + one["gap"], one["facts"]["id"]))
-        return [incident_of(one, self._nodes, "closed") for one in closed] + self._open()
+        of_table = [incident_of(one, self._nodes, "closed") for one in closed] + self._open()
+        return self.hosts.beside(of_table, scored.results)
 
     def idle(self, seconds: float) -> list[oddflow.Incident] | None:
-        if not self.silence or (news := self.silences.idle(seconds, self.timing)) is None:
-            return None
-        self._add(_SILENCE, news.row, [news], None)
-        return self._open()
+        news = self.silences.idle(seconds, self.timing) if self.silence and self.columns else None
+        if news is not None:
+            self._add(_SILENCE, news.row, [news], None)
+        return self.hosts.beside(self._open()) if self.hosts.idle(seconds) or news is not None else None
 
     def _survey(self, scored: oddflow.Scored) -> None:
         columns = scored.table.columns

@@ -1,1 +1,0 @@
-"""Incidents that name hosts, from the detectors that take records."""

@@ -1,0 +1,370 @@
+"""Joins findings into incidents, and closes them when the records have gone on without them.
+
+Times are microseconds since the epoch.
+"""
+
+from __future__ import annotations
+
+import functools
+import ipaddress
+import math
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from typing import Any
+
+import attrs
+import numpy as np
+
+import oddflow
+
+FIRST_ID = 10**9
+"""Far above the numbers of rows, which the table's incidents go by."""
+MOST_OPEN = 1000
+NEVER = -(2**62)
+
+_MICROSECOND = timedelta(microseconds=1)
+_MOST_SUBJECTS = 12
+_NEWS_INTERVAL = 30 * 10**6
+_LONGEST_LIVE_WAIT = 900 * 10**6
+"""For the rows of an incident that is over. An extractor may hold back all the rows of the warm-up."""
+
+Rank = tuple[int, bool, bool]
+
+
+@attrs.define
+class Event:
+    """The findings that are one incident. It is worded like the strongest of them, its leader."""
+
+    id: int
+    start: int
+    end: int
+    until: int
+    """It closes once the records have passed this."""
+    main: str
+    """The first subject of its first finding, or the widest prefix that has taken that in."""
+    hosts: list[str] = attrs.Factory(list)
+    """Those that its leader names."""
+    vectors: list[Any] = attrs.Factory(list)
+    subjects: list[Any] = attrs.Factory(list)
+    leader: str = ""
+    """The detector that gave it."""
+    peak: int = NEVER
+    wording: dict[str, Any] = attrs.Factory(dict)
+    """The fields of the incident that come from the leader."""
+    strongest: dict[str, tuple[Rank, str, float]] = attrs.Factory(dict)
+    """By detector: the rank, kind and score of its strongest finding."""
+    details: dict[str, dict[str, Any]] = attrs.Factory(dict)
+    """By detector: those of its strongest finding."""
+    told: tuple[Any, float, int] = (None, 0.0, NEVER)
+    """Its gist, score and end when it was last news."""
+
+    def add(self, detector: str, finding: oddflow.Finding, end: int) -> None:
+        main = str(finding.subjects[0]["value"])
+        wider, narrower = _is_within(self.main, main), _is_within(main, self.main)
+        self.end, self.until = max(self.end, end), max(self.until, end + finding.quiet // _MICROSECOND)
+        self.vectors = _joined(self.vectors, [_vector(finding)])
+        # A limit is the user's own word.
+        severity = oddflow.Incident.SEVERITIES.index(finding.severity)
+        rank = severity, finding.kind == "limit", finding.kind != "anomaly"
+        subjects = [dict(subject) for subject in finding.subjects]
+        if strongest := wider or (not narrower and self._is_strongest(detector, rank, finding)):
+            self.strongest[detector] = rank, finding.kind, float(finding.score)
+            self.details[detector] = dict(finding.details)
+        if strongest and (wider or self.leader in ("", detector) or rank > self.strongest[self.leader][0]):
+            self.leader, self.peak, self.hosts = detector, end, sorted(_hosts(finding))
+            self.main = main if wider else self.main
+            self.wording = {
+                "kind": finding.kind,
+                "severity": self.wording.get("severity", "info"),
+                "summary": finding.summary,
+                "score": float(finding.score),
+                "contributors": [vars(contributor).copy() for contributor in finding.contributors],
+            }
+            self.subjects = _named(subjects, self.subjects)
+        else:
+            self.subjects = _named(self.subjects, subjects)
+        self.details.setdefault(detector, {})
+        self._raise_to(finding.severity)
+
+    def absorb(self, other: Event) -> None:
+        self.start, self.end = min(self.start, other.start), max(self.end, other.end)
+        self.until, self.vectors = max(self.until, other.until), _joined(self.vectors, other.vectors)
+        self.subjects = _named(self.subjects, other.subjects)
+        for detector, details in other.details.items():
+            self.details.setdefault(detector, details)
+        self._raise_to(other.wording["severity"])
+
+    def is_like(self, finding: oddflow.Finding) -> bool:
+        return finding.kind == self.wording["kind"] and _vector(finding) in self.vectors
+
+    def take_news(self) -> bool:
+        """True once if it is new or worse, and now and then while it goes on."""
+        gist, score = (
+            [self.wording["severity"], self.wording["kind"], len(self.subjects)],
+            self.wording["score"],
+        )
+        told_gist, told_score, told_end = self.told
+        if gist == told_gist and not score > 2 * told_score > 0 and self.end < told_end + _NEWS_INTERVAL:
+            return False
+        self.told = gist, score, self.end
+        return True
+
+    def _is_strongest(self, detector: str, rank: Rank, finding: oddflow.Finding) -> bool:
+        """Within a rank the first kind stays, as the scores of two kinds cannot be compared."""
+        if detector not in self.strongest:
+            return True
+        best, kind, score = self.strongest[detector]
+        return rank > best or ((rank, finding.kind) == (best, kind) and finding.score >= score)
+
+    def _raise_to(self, severity: str) -> None:
+        self.wording["severity"] = max(
+            self.wording["severity"], severity, key=oddflow.Incident.SEVERITIES.index
+        )
+
+
+class Grouping(oddflow.Stateful):
+    """A finding joins the oldest open incident that has its first subject, or just the same hosts.
+
+    It also joins one of its own kind and vector whose hosts are among its own, or whose prefix holds its
+    first subject. A finding about a prefix makes one incident of all such that lie within it.
+    """
+
+    state_version = 2
+    transient = ("_width", "_live", "_first_due", "_named", "_prefixes", "_given")
+
+    def __init__(self, setup: oddflow.Setup) -> None:
+        self._width, self._live = (setup.bin or timedelta(minutes=1)) // _MICROSECOND, setup.live
+        self.open: dict[int, Event] = {}
+        self.over: list[Event] = []
+        """They wait for their rows."""
+        self.made = 0
+        self.previous = np.full(2, NEVER)
+        """The starts of the last two records."""
+        self.clock = NEVER
+        self.binned_until = NEVER
+        """The clock before the latest batch, whose rows may yet be on their way."""
+        self.first_bin: int | None = None
+        """The bin that row 0 is, by the latest rows."""
+        self.rows = 0
+        self.changed = False
+        self._given: dict[int, oddflow.Incident] = {}
+        """The open events that have not changed since they were made incidents."""
+        self._index()
+
+    def get_state(self) -> dict[str, Any]:
+        events = {"open": self.open.values(), "over": self.over}
+        return super().get_state() | {name: [*map(_fields, some)] for name, some in events.items()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.open = {fields["id"]: Event(**fields) for fields in state["open"]}
+        self.over = [Event(**fields) for fields in state["over"]]
+        self._index()
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 1 kept each event as its incident's fields, and its own under names with an underscore."""
+        return state | {"open": [*map(_from_version_1, state["open"].values())], "over": []}
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.previous[1] != NEVER)
+
+    @property
+    def has_news(self) -> bool:
+        return self.changed or bool(self.over and self._is_due(self.over[0]))
+
+    def take(self, findings: Sequence[tuple[str, oddflow.Finding]], records: oddflow.Records) -> int:
+        """Returns how many of the findings had no room."""
+        starts = records.frame["time"].dt.epoch("us").to_numpy()
+        # One stray time closes nothing: two of three neighbouring records must have got there.
+        recent = np.concatenate([self.previous, starts])
+        reached, self.previous = np.minimum(starts, np.maximum(recent[:-2], recent[1:-1])), recent[-2:].copy()
+        self.binned_until, done, dropped, touched = self.clock, 0, 0, {}
+        for detector, finding in findings:
+            if finding.record > done:
+                self._advance(int(reached[done : finding.record].max()))
+                done = finding.record
+            if (event := self._add(detector, finding, int(starts[finding.record]))) is None:
+                dropped += 1
+            else:
+                touched[event.id] = event
+        self._advance(int(reached[done:].max()))
+        for event in touched.values():
+            if event.take_news() or not self._live:
+                self._given.pop(event.id, None)
+                self.changed = True
+        return dropped
+
+    def idle(self, seconds: float) -> None:
+        self._advance(self.clock + round(seconds * 10**6))
+        self.binned_until = self.clock
+
+    def answer(self, results: oddflow.Results | None) -> list[oddflow.Incident]:
+        """The incidents that have closed, and all that are open. `results` are the table's next rows."""
+        if results is not None and results.times is not None:
+            self.rows = results.first_row + len(results)
+            self.first_bin = microsecond_of(results.times[-1]) // self._width - self.rows + 1
+            self._given = {}
+        closed = []
+        while self.over and self._is_due(self.over[0]):
+            closed.append(self._incident(self.over.pop(0), "closed"))
+        given, events = self._given, (*self.over, *self.open.values())
+        self._given = {event.id: given.get(event.id) or self._incident(event, "open") for event in events}
+        self.changed = False
+        return [*closed, *self._given.values()]
+
+    def _is_due(self, event: Event) -> bool:
+        if len(self.over) > 2 * MOST_OPEN or (
+            self._live and self.binned_until > event.end + _LONGEST_LIVE_WAIT
+        ):
+            return True
+        return self.first_bin is not None and event.end // self._width < self.first_bin + self.rows
+
+    def _advance(self, clock: int) -> None:
+        self.clock = clock
+        if clock > self._first_due:
+            due = sorted((event.until, id) for id, event in self.open.items() if event.until < clock)
+            self.over += [self.open.pop(id) for _, id in due]
+            self._index()
+
+    def _index(self) -> None:
+        self._first_due = min((event.until for event in self.open.values()), default=-NEVER)
+        self._named: dict[Any, set[int]] = {}
+        """By a first subject or a set of hosts: the events that have had it, and may still."""
+        self._prefixes: dict[int, Event] = {}
+        for event in self.open.values():
+            self._note(event)
+
+    def _note(self, event: Event) -> None:
+        for name in (event.main, frozenset(event.hosts)):
+            self._named.setdefault(name, set()).add(event.id)
+        if "/" in event.main:
+            self._prefixes[event.id] = event
+
+    def _add(self, detector: str, finding: oddflow.Finding, time: int) -> Event | None:
+        end = time if finding.end is None else microsecond_of(finding.end)
+        main = str(finding.subjects[0]["value"])
+        if (event := self._home(finding, main)) is None:
+            if len(self.open) >= MOST_OPEN:
+                return None
+            start = end if finding.start is None else microsecond_of(finding.start)
+            event = Event(FIRST_ID + self.made, start, end, end, main)
+            self.open[event.id], self.made = event, self.made + 1
+        event.add(detector, finding, end)
+        self._first_due = min(self._first_due, event.until)
+        self._note(event)
+        return event
+
+    def _home(self, finding: oddflow.Finding, main: str) -> Event | None:
+        hosts = _hosts(finding)
+        ids = {id for name in (main, hosts, *hosts) for id in self._named.get(name, ())}
+        fitting = [
+            event
+            for id in ids
+            if (event := self.open.get(id)) is not None
+            if event.main == main
+            or hosts == {*event.hosts}
+            or (hosts > {*event.hosts} and event.is_like(finding))
+        ]
+        fitting += [
+            event
+            for event in self._prefixes.values()
+            if _is_within(main, event.main) and event.is_like(finding)
+        ]
+        candidates = self.open.values() if "/" in main else ()
+        inner = [event for event in candidates if _is_within(event.main, main) and event.is_like(finding)]
+        home = min(fitting or inner, key=lambda event: event.id, default=None)
+        for event in inner:
+            if home is not None and event is not home:
+                home.absorb(self.open.pop(event.id))
+                self._prefixes.pop(event.id, None)
+                self.changed = True
+        return home
+
+    def _incident(self, event: Event, state: str) -> oddflow.Incident:
+        origin = event.start // self._width if self.first_bin is None else self.first_bin
+        times = {"first_row": event.start, "last_row": event.end, "peak_row": event.peak}
+        return oddflow.Incident.from_dict(
+            {
+                "id": event.id,
+                "start": _iso(event.start),
+                "end": _iso(event.end),
+                **{name: max(time // self._width - origin, 0) for name, time in times.items()},
+                **event.wording,
+                "detectors": event.details,
+                "details": {
+                    f"{detector}.{key}": value
+                    for detector, details in event.details.items()
+                    for key, value in details.items()
+                },
+                "subjects": event.subjects,
+                "importance": min(3 + math.log2(max(event.wording["score"], 1)), 30),
+                "state": state,
+                "origin": "records",
+            }
+        )
+
+
+def microsecond_of(time: np.datetime64) -> int:
+    return int(time.astype("datetime64[us]").astype(np.int64))
+
+
+def _iso(time: int) -> str:
+    return str(np.datetime64(time, "us")).rstrip("0").rstrip(".") + "Z"
+
+
+def _fields(event: Event) -> dict[str, Any]:
+    return attrs.asdict(event, recurse=False)
+
+
+def _hosts(finding: oddflow.Finding) -> frozenset[str]:
+    return frozenset(
+        str(named["value"]) for named in finding.subjects if not named["field"].endswith("_port")
+    )
+
+
+def _vector(finding: oddflow.Finding) -> str:
+    return str(finding.details.get("vector", ""))
+
+
+def _joined(first: list[Any], then: Iterable[Any]) -> list[Any]:
+    return [*dict.fromkeys([*first, *then])][:_MOST_SUBJECTS]
+
+
+def _named(first: Sequence[Any], then: Sequence[Any]) -> list[Any]:
+    """Subjects. A host keeps the role that it has in `first`."""
+    known = {subject["value"] for subject in first}
+    further = (subject for subject in then if subject["value"] not in known)
+    return [*first, *further][: max(_MOST_SUBJECTS, len(first))]
+
+
+def _is_within(subject: str, prefix: str) -> bool:
+    """Whether an address or prefix is a part of another prefix."""
+    if "/" not in prefix or subject == prefix:
+        return False
+    (first, end), (own_first, own_end) = _span(prefix), _span(subject)
+    return first <= own_first < own_end <= end
+
+
+@functools.lru_cache(4 * MOST_OPEN)
+def _span(subject: str) -> tuple[int, int]:
+    """The addresses of a host or prefix as a range of numbers, IPv6 above IPv4. Other text has none."""
+    try:
+        network = ipaddress.ip_network(subject)
+    except ValueError:
+        return -1, -1
+    first = network.version << 128 | int(network.network_address)
+    return first, first + network.num_addresses
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    leader = old["_leader"]
+    details = {key.removeprefix(f"{leader}."): value for key, value in old["details"].items()}
+    return {
+        **{name: old[name] for name in ("id", "start", "end", "subjects")},
+        **{name: old[f"_{name}"] for name in ("until", "main", "hosts", "leader", "peak", "told")},
+        "vectors": [str(details.get("vector", ""))],
+        "wording": {name: old[name] for name in ("kind", "severity", "summary", "score", "contributors")},
+        "strongest": {leader: (old["_rank"], old["kind"], old["score"])},
+        "details": {name: details if name == leader else {} for name in old["detectors"]},
+    }
