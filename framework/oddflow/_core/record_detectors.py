@@ -83,6 +83,8 @@ class RecordThreshold(Stateful):
 
     def _worded(self, frame: pl.DataFrame, alarms: Integers, scores: Floats) -> Iterator[Finding]:
         """For each set of hosts, its first alarm, its strongest and its last."""
+        import polars as pl
+
         assert self._setup.bin is not None
         hosts = frame[alarms].select(self._fields).with_columns(_record=alarms, _score=scores).drop_nulls()
         record, score = pl.col("_record"), pl.col("_score")

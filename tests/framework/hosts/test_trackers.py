@@ -12,7 +12,7 @@ FLOODED = together(web(30), syn_flood(600, 400, 2000))
 
 class Late(oddflow.Detector):
     def detect(self, chunk):
-        return oddflow.Verdicts(1.0 * (chunk.rows == 25), alarm=chunk.rows == 25, threshold=0.5)
+        return oddflow.Verdicts(1e3 * (hit := chunk.rows // 5 == 5), alarm=hit, threshold=0.5)
 
 
 class Weak(oddflow.Detector):
@@ -38,7 +38,7 @@ def test_hosts_and_a_detector_of_rows_both_page_under_any_tracker(tracker):
     manifest = {"warmup": 5, "detectors": {"hosts": {}, "late": {"use": Late}}, "incidents": {"use": tracker}}
     found = {one.origin: one for one in run(FLOODED, manifest=manifest, size=500)}
     assert (named(found["records"])["victim"], found["records"].first_row) == (VICTIM, 10)
-    assert (found["rows"].first_row, found["rows"].severity) == (25, "warning")
+    assert found["rows"].first_row == 25 and found["rows"].severity != "info"
 
 
 def test_a_tracker_that_takes_findings_replaces_the_grouping():

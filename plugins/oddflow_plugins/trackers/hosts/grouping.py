@@ -230,13 +230,13 @@ class Grouping(oddflow.Stateful):
     def _index(self) -> None:
         self._first_due = min((event.until for event in self.open.values()), default=-NEVER)
         self._named: dict[Any, set[int]] = {}
-        """By a first subject or a set of hosts: the events that have had it, and may still."""
+        """By a first subject, a set of hosts or one of those: the events that have had it, and may still."""
         self._prefixes: dict[int, Event] = {}
         for event in self.open.values():
             self._note(event)
 
     def _note(self, event: Event) -> None:
-        for name in (event.main, frozenset(event.hosts)):
+        for name in (event.main, frozenset(event.hosts), *event.hosts[:1]):
             self._named.setdefault(name, set()).add(event.id)
         if "/" in event.main:
             self._prefixes[event.id] = event
@@ -264,7 +264,7 @@ class Grouping(oddflow.Stateful):
             if (event := self.open.get(id)) is not None
             if event.main == main
             or hosts == {*event.hosts}
-            or (hosts > {*event.hosts} and event.is_like(finding))
+            or (hosts > {*event.hosts} > set() and event.is_like(finding))
         ]
         fitting += [
             event
