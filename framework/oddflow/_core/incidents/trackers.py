@@ -17,7 +17,6 @@ from oddflow._core.contract.results import Incident
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
 from oddflow._core.manifest import Manifest, StageSpec
-from oddflow._core.manifest.loading import stage_spec
 from oddflow._core.record_detectors import unscored
 
 _ID_STRIDE = 10**10
@@ -38,8 +37,8 @@ class Trackers(Stateful):
         self._key, self._name = manifest.tracker.key, manifest.tracker.plugin.name
         self.own = self.of_findings = started(manifest.tracker)
         if manifest.record_detectors and type(self.own).take_findings is Tracker.take_findings:
-            table = {"use": manifest.registry.default("tracker")}
-            self.of_findings = started(stage_spec(manifest, "tracker", self._key, self._key, table))
+            default = manifest.registry.find("tracker", manifest.registry.default("tracker"))
+            self.of_findings = started(StageSpec(self._key, self._key, default, {}))
         self.replaced = False
         """Whether the state that was put back is another tracker's."""
         self._open: list[Incident] = []
