@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from oddflow._api.model import Model, scoring_job
-from oddflow._core.columns import Columns, Origins, with_columns
+from oddflow._core.columns import Columns, Origins, has_values, with_columns
 from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.contract.journal import Journal
@@ -145,7 +145,7 @@ class Study:
         elif case.events is not None:
             truth = from_ranges(case.events, table.rows, table.labels)
         elif table.labels is not None:
-            truth = _with_hosts(from_labels(table.labels), table)
+            truth = table.truth()
         else:
             raise InputError("There are no labels. Give --label COL, --events FILE, or --inject N.")
         self.basis = Basis.of(self._rows, truth, warmup)
@@ -229,13 +229,16 @@ class _Table(NamedTuple):
     hosts: Mapping[int, set[str]]
     """The addresses in the records that are labelled anomalous, by their bin's start in microseconds."""
 
-
-def _with_hosts(truth: Truth, table: _Table) -> Truth:
-    if table.hosts and table.rows.times is not None:
-        for first, last in truth.events:
-            starts = table.rows.times[first : last + 1].view(np.int64).tolist()
-            truth.hosts[first, last] = {host for start in starts for host in table.hosts.get(start, ())}
-    return truth
+    def truth(self) -> Truth:
+        assert self.labels is not None
+        truth = from_labels(self.labels)
+        # A row that only marks a gap in time is not one that the labels leave open, so it excuses nothing.
+        truth.labels[np.isnan(self.labels) & ~has_values(self.rows.values)] = 0
+        if self.hosts and self.rows.times is not None:
+            for first, last in truth.events:
+                starts = self.rows.times[first : last + 1].view(np.int64).tolist()
+                truth.hosts[first, last] = {host for start in starts for host in self.hosts.get(start, ())}
+        return truth
 
 
 class _Reader(Consumer):
