@@ -5,7 +5,6 @@ from oddflow._api.commands import features, run
 from oddflow._api.model import Model, fit, load
 from oddflow._api.result import Result
 from oddflow._api.stream import Step, Stream
-from oddflow._core.contract.compile import compiled
 from oddflow._core.contract.component import Setup, param
 from oddflow._core.contract.data import Chunk, Departure, Images, Verdicts, Votes
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
@@ -23,6 +22,7 @@ from oddflow._evaluation.comparison import Evaluation, evaluate
 from oddflow._evaluation.measures import Measures
 from oddflow._evaluation.standings import Benchmark
 from oddflow._input.inputs import Input, Request
+from oddflow._numerics.compile import compiled
 
 __all__ = [
     "Benchmark",

@@ -7,7 +7,7 @@ import sys
 import numba
 import pytest
 
-from oddflow._core.contract import compile as compiling
+from oddflow._numerics import compile as compiling
 
 FILES = {
     "__init__": "",

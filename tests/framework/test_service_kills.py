@@ -18,7 +18,7 @@ _PRELOADED = [
     *("pytest", "polars", "numpy.ma", "entrypoints", "tomli_w", "rich.console", "rich.table", "http.server"),
     *("oddflow._cli.run", "oddflow_plugins.sinks.scores", "oddflow_plugins.sinks.alerts"),
     *(f"oddflow_plugins.sources.table.{name}" for name in ("reading", "text_sheet")),
-    *("scipy.linalg", "oddflow._core.detection.threshold_kernels", "numba.np.arraymath", "numba.np.linalg"),
+    *("scipy.linalg", "oddflow._numerics.threshold_kernels", "numba.np.arraymath", "numba.np.linalg"),
     *("numba.cpython.charseq", "numba.cpython.randomimpl", "numba.typed.typeddict", "numba.typed.typedlist"),
 ]
 

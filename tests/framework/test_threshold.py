@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.detection.tail import tail_level
-from oddflow._core.detection.threshold import Threshold
-from oddflow._core.detection.threshold_kernels import _ranked
+from oddflow._numerics.threshold import SharedThreshold
+from oddflow._numerics.threshold_kernels import _ranked, tail_level
 
 NOISES = {
     "gaussian": stats.norm(),
@@ -23,7 +22,7 @@ def gaussian(count, seed=0):
 
 
 def alarms(scores, warmup=288, rate=0.005):
-    threshold = Threshold(rate)
+    threshold = SharedThreshold(rate)
     threshold.fit(scores[:warmup])
     return np.r_[np.zeros(warmup, bool), scores[warmup:] > threshold.follow(scores[warmup:])]
 
@@ -111,7 +110,7 @@ def test_scores_with_a_daily_cycle_alarm_at_the_rate():
 
 
 def test_a_new_rate_applies_to_saved_state():
-    old, new = Threshold(0.005), Threshold(0.05)
+    old, new = SharedThreshold(0.005), SharedThreshold(0.05)
     old.fit(gaussian(3000))
     restore(new, *snapshot(old))
     assert new.level == pytest.approx(stats.norm.isf(0.05), abs=0.15)
@@ -127,7 +126,7 @@ def test_constant_scores_alarm_at_a_jump_alone(constant, warmup):
 
 @pytest.mark.parametrize("warmup", [[], [np.nan] * 9, [1.0]])
 def test_with_no_scores_it_waits_and_then_learns(warmup):
-    threshold, scores = Threshold(0.005), gaussian(8000)
+    threshold, scores = SharedThreshold(0.005), gaussian(8000)
     threshold.fit(np.array(warmup))
     assert threshold.level == np.inf
     assert 0.0025 < (scores > threshold.follow(scores)).mean() < 0.01
@@ -138,14 +137,14 @@ def test_chunks_gaps_and_a_restart_change_nothing(sizes, warmup):
     scores = gaussian(1500) ** 2
     scores[700:] += 30
     scores[::37] = np.nan
-    whole, parts = Threshold(0.005), Threshold(0.005)
+    whole, parts = SharedThreshold(0.005), SharedThreshold(0.005)
     whole.fit(scores[:warmup])
     parts.fit(scores[:warmup])
     levels = []
     for turn, piece in enumerate(np.split(scores, np.resize([*sizes, 1], 40).cumsum())):
         levels.append(parts.follow(piece))
         if turn == 2:
-            saved, parts = snapshot(parts), Threshold(0.005)
+            saved, parts = snapshot(parts), SharedThreshold(0.005)
             restore(parts, *saved)
     np.testing.assert_array_equal(np.concatenate(levels), whole.follow(scores))
 
@@ -153,11 +152,11 @@ def test_chunks_gaps_and_a_restart_change_nothing(sizes, warmup):
 def test_a_score_has_no_say_in_its_own_threshold():
     scores = gaussian(900)
     changed = np.r_[scores[:500], scores[500:] + 9]
-    np.testing.assert_array_equal(*(Threshold(0.005).follow(one)[:501] for one in (scores, changed)))
+    np.testing.assert_array_equal(*(SharedThreshold(0.005).follow(one)[:501] for one in (scores, changed)))
 
 
 def test_its_state_stops_growing():
-    threshold, sizes = Threshold(0.005), []
+    threshold, sizes = SharedThreshold(0.005), []
     for seed in range(3):
         threshold.follow(gaussian(10_240, seed))
         sizes.append(sum(array.size for array in snapshot(threshold)[1]))

@@ -10,12 +10,11 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from oddflow._api.extraction import Features
+from oddflow._api.extraction import Features, features_frame
 from oddflow._api.result import Collector, Result
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
-from oddflow._core.contract.result_frames import features_frame
 from oddflow._core.manifest import Manifest
 from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, Origins
 from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.results import number_column, time_column
 from oddflow._core.detection.graph import Graph, Inputs
 from oddflow._core.detection.outputs import StageOutput
 from oddflow._core.detection.warmup import Warmup
@@ -17,6 +19,9 @@ from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.pipeline import Consumer
 from oddflow._scale.nodes import split_columns
 from oddflow._scale.shards import Plan
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 class Features(Consumer):
@@ -134,3 +139,13 @@ class _Branch:
         if not self._node:
             return names
         return tuple(name if name in self._bare else f"{self._node}/{name}" for name in names)
+
+
+def features_frame(chunk: Chunk) -> pl.DataFrame:
+    import polars as pl
+
+    time = time_column(chunk.times, int(chunk.rows[0]), len(chunk))
+    names = [f"{name}.value" if name == "time" else name for name in chunk.columns]
+    return pl.DataFrame(
+        [time, *(number_column(name, values) for name, values in zip(names, chunk.values.T, strict=True))]
+    )

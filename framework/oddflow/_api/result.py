@@ -15,8 +15,7 @@ from oddflow._api.plot import plot_result
 from oddflow._core.contract.component import Setup
 from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.kinds import Sink
-from oddflow._core.contract.result_frames import details_frame, scores_frame
-from oddflow._core.contract.results import Incident, Results, Run
+from oddflow._core.contract.results import Incident, Results, Run, details_frame, scores_frame
 from oddflow._core.manifest import Manifest
 from oddflow._core.registry import Registry
 

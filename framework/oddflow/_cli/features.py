@@ -16,7 +16,7 @@ from oddflow._cli.terminal import say
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
-from oddflow._core.contract.result_frames import write_csv
+from oddflow._core.contract.results import write_csv
 from oddflow._input.inputs import Input
 from oddflow._scale.workers import open_workers
 from oddflow._service.signals import stopping_on_signals

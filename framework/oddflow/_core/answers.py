@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,10 @@ import attrs
 import numpy as np
 
 from oddflow._core.contract.component import Setup
-from oddflow._core.contract.data import NO_ROWS, Chunk, Integers, Verdicts
+from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Verdicts
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.kinds import Extractor, defines_fit
+from oddflow._core.contract.stateful import Stateful
 
 # Infinity has no place in JSON, and a fuser must be able to add and divide scores.
 _LARGEST_SCORE = 1e150
@@ -49,6 +51,31 @@ def as_verdicts(output: Any) -> Verdicts:
     if verdicts.alarm is not None and len(verdicts.alarm) != len(score):
         raise StageError(f"it returned {len(score)} scores and {len(verdicts.alarm)} alarms.")
     return verdicts
+
+
+class Threshold(Stateful):
+    """Gives alarms to a stage that has only scores. The core holds no method, so this one raises none."""
+
+    def __init__(self, false_alarm_rate: float, patience: int = 288) -> None:
+        self.false_alarm_rate, self.patience = false_alarm_rate, patience
+        self.level = math.inf
+        """The threshold of the next score."""
+
+    def fit(self, scores: Floats) -> None:
+        """Start from the warm-up's scores, which may be few, none or NaN."""
+
+    def follow(self, scores: Floats) -> Floats:
+        """The threshold in force at each score, set from earlier scores alone."""
+        return np.full(len(scores), self.level)
+
+    def with_alarms(self, verdicts: Verdicts, *, warmup: bool = False) -> Verdicts:
+        """The verdicts with its alarms, unless they bring their own. It starts from those of a `warmup`."""
+        if verdicts.alarm is None and (warmup or len(verdicts.score)):
+            if warmup:
+                self.fit(verdicts.score)
+            verdicts.threshold = self.level if warmup else self.follow(verdicts.score)
+            verdicts.alarm = verdicts.score > verdicts.threshold
+        return verdicts
 
 
 def held_out_verdicts(build: Callable[[], Any], setup: Setup, warmup: Chunk) -> tuple[Integers, Verdicts]:

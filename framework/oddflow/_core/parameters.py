@@ -6,7 +6,6 @@ import math
 import numbers
 import os
 import re
-import traceback
 import types
 import typing
 from collections.abc import Iterable, Mapping
@@ -17,7 +16,6 @@ from typing import Any, Literal
 import attrs
 import cattrs
 
-from oddflow._core.contract.component import Component
 from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.secrets import is_secret
 
@@ -64,22 +62,6 @@ def variable_keys(cls: type) -> dict[str, attrs.Attribute[Any]]:
 
 def keys_of(cls: type) -> set[str]:
     return {*(str(field.alias) for field in fields_of(cls)), *variable_keys(cls)}
-
-
-def oversized(error: MemoryError) -> str | None:
-    """The parameter to blame for a want of memory: of the innermost plugin that was running and has whole
-    numbers above their defaults, the largest, as `NAME: VALUE`."""
-    for frame, _ in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if isinstance(plugin := frame.f_locals.get("self"), Component):
-            sizes = [
-                (value, field.alias)
-                for field in fields_of(type(plugin))
-                if type(value := getattr(plugin, field.name)) is int
-                and not (isinstance(field.default, int) and value <= field.default)
-            ]
-            if sizes:
-                return "{1}: {0}".format(*max(sizes))
-    return None
 
 
 def default_of(field: attrs.Attribute[Any]) -> Any:

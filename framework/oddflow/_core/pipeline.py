@@ -17,10 +17,10 @@ from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.detection.ensemble import Ensemble
-from oddflow._core.detection.figures import FIGURES
 from oddflow._core.detection.fusion import Decisions
-from oddflow._core.detection.options import DetectionOptions
+from oddflow._core.detection.stages import FIGURES
 from oddflow._core.detection.view import DetectionView
+from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.incidents.stage import IncidentStage
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.rules import Rule

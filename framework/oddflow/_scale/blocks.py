@@ -18,7 +18,7 @@ from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Detector, defines_fit
 from oddflow._core.detection.ensemble import Ensemble
-from oddflow._core.detection.options import DetectionOptions
+from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import SOURCE, Manifest, Nodes, StageSpec
 
 

@@ -16,9 +16,9 @@ from oddflow._core.contract.data import Chunk, Departure, Floats
 from oddflow._core.contract.errors import ManifestError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.detection.ensemble import Ensemble
-from oddflow._core.detection.figures import Figure
 from oddflow._core.detection.fusion import Decisions, Fusion
-from oddflow._core.detection.options import DetectionOptions
+from oddflow._core.detection.stages import Figure
+from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.detection.warmup import Patience
 from oddflow._core.manifest import Manifest, Nodes
 from oddflow._core.snapshots import Entries, Saved, entry, split_key
@@ -193,16 +193,16 @@ class NodeEnsembles:
         """Within a row they go by column, so that it does not matter how the nodes are grouped."""
         every: dict[str, list[Departure]] = defaultdict(list)
         for part in (self._departures, *(self._pool.departures() if self._pool else ())):
-            for name, news in part.items():
-                every[name] += news
-        return {name: sorted(news, key=lambda one: one[:2]) for name, news in every.items()}
+            for name, given in part.items():
+                every[name] += given
+        return {name: sorted(given, key=lambda one: one[:2]) for name, given in every.items()}
 
     def forget_before(self, row: int) -> None:
         self._figures.release(row)
         if self._pool is not None:
             self._pool.forget_before(row)
-        for news in self._departures.values():
-            news[:] = [one for one in news if one.row >= row]
+        for given in self._departures.values():
+            given[:] = [one for one in given if one.row >= row]
 
     def revive(self) -> None:
         self._shards.call("revive", [()] * self._shards.count)
@@ -211,7 +211,7 @@ class NodeEnsembles:
 
     def save(self) -> Entries:
         entries = self.fusion.save("nodes.fuser", "nodes.votes")
-        departures = {name: list(map(tuple, news)) for name, news in self._departures.items()}
+        departures = {name: list(map(tuple, given)) for name, given in self._departures.items()}
         entries["nodes"] = entry(figures=self._figures, detectors=self._detectors, departures=departures)
         entries["nodes.step"] = entry(step=self._patience.step)
         for part in self._shards.call("save", [()] * self._shards.count):
@@ -226,9 +226,9 @@ class NodeEnsembles:
             for name, blank in zip(_BY_DETECTOR, (np.nan, np.nan, False), strict=True):
                 self.fusion.rows.rearrange(name, positions(self._detectors, own["detectors"]), blank)
             own.into(self._figures, "figures")
-            for name, news in own["departures"].items():
+            for name, given in own["departures"].items():
                 if name in self._detectors:
-                    self._departures[name] = [Departure(*one) for one in news]
+                    self._departures[name] = [Departure(*one) for one in given]
         self._figures.extend(end - self._figures.end)
         keys = {key: node for key in entries if (node := split_key(key)[1]) in self.places}
         self._homes = {node: at % self._shards.count for at, node in enumerate(dict.fromkeys(keys.values()))}
@@ -293,8 +293,8 @@ class NodeEnsembles:
             held[span, own] = values if decided.all() else np.where(decided, values, held[span, own])
         scores, thresholds, alarms = (open_rows[name] for name in _BY_DETECTOR)
         keep_highest((scores, thresholds, alarms), *result.highest)
-        for name, news in result.departures.items():
-            self._departures.setdefault(name, []).extend(news)
+        for name, given in result.departures.items():
+            self._departures.setdefault(name, []).extend(given)
         for (detector, figure), values in result.figures.items():
             if (name := f"{self._detectors[detector]} {figure}") not in self._figures.arrays:
                 self._figures.add_field(name, np.full(len(self.columns), np.nan))

@@ -12,16 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from oddflow._core.answers import as_verdicts
+from oddflow._core.answers import Threshold, as_verdicts
 from oddflow._core.blame import blaming
 from oddflow._core.columns import Columns, Positions
 from oddflow._core.contract.data import Chunk, Departure, Flags, Floats, Integers, Verdicts, Votes
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import MISSING, OK, WARMUP
-from oddflow._core.detection.figures import Figure
 from oddflow._core.detection.fusers import FuserStage, VoteArrays, blank_votes, enter
-from oddflow._core.detection.options import DetectionOptions
-from oddflow._core.detection.threshold import Threshold
+from oddflow._core.detection.stages import Figure
+from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Saved, by_node, entry, node_key
 from oddflow._scale.blocks import Block
@@ -160,7 +159,7 @@ class NodePool:
                 self._thresholds[key] = threshold
 
     def _new_threshold(self) -> Threshold:
-        return Threshold(self._manifest.settings.false_alarm_rate, self._patience)
+        return self._manifest.threshold(self._manifest.settings.false_alarm_rate, self._patience)
 
     def _in_threads(self, job: Callable[[int], None]) -> None:
         try:

@@ -9,7 +9,7 @@ from typing import Any
 
 from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.journal import Journal
-from oddflow._core.detection.options import DetectionOptions
+from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import Manifest
 from oddflow._input.descriptions import described
 from oddflow._scale.portable import Portable

@@ -12,10 +12,10 @@ from oddflow._core.contract.data import Chunk, Departure, Flags, Floats, Integer
 from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.detection.ensemble import Ensemble
-from oddflow._core.detection.figures import Figure
 from oddflow._core.detection.fusers import VoteArrays, blank_votes
 from oddflow._core.detection.fusion import Decisions
-from oddflow._core.detection.options import DetectionOptions
+from oddflow._core.detection.stages import Figure
+from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, by_node, node_key
 
@@ -114,8 +114,8 @@ class Shard:
             keep_highest(held, decisions.scores, decisions.thresholds, decisions.alarms)
             if self._end > first:
                 self._add_figures(figures, node, first)
-            for name, news in ensemble.departures().items():
-                departures.setdefault(name, []).extend(news)
+            for name, given in ensemble.departures().items():
+                departures.setdefault(name, []).extend(given)
             ensemble.forget_before(self._end)
         ends = np.array([one.fusion.rows.first for one in ensembles], np.int64)
         if all(one.final for one in ensembles):

@@ -13,7 +13,7 @@ import numpy as np
 from oddflow.testing._trace import Failure
 
 # These lead to the whole interpreter, or hold compiled code and not data.
-_OPAQUE_PACKAGES = ("numba", "llvmlite", "logging", "threading", "_pytest", "oddflow._core.contract.compile")
+_OPAQUE_PACKAGES = ("numba", "llvmlite", "logging", "threading", "_pytest", "oddflow._numerics.compile")
 _OPAQUE_TYPES = (type, types.ModuleType, types.FrameType, types.CodeType)
 
 

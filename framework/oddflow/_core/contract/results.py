@@ -1,22 +1,29 @@
-"""What leaves the pipeline: results for each row, and incidents."""
+"""What leaves the pipeline: results for each row, as arrays, frames and CSV, and incidents."""
 
 from __future__ import annotations
 
+import csv
+import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any, ClassVar, Literal, TypedDict
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Literal, TypedDict
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from oddflow._core.contract.data import EMPTY, Chunk, Flags, Floats, Times
-from oddflow._core.contract.result_frames import details_frame, scores_frame, write_csv
 from oddflow._core.contract.series import Catalogue, Series
+
+if TYPE_CHECKING:
+    import polars as pl
+
 
 OK, WARMUP, MISSING = 0, 1, 2
 
 Severity = Literal["info", "warning", "critical"]
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def iso_times(times: Times) -> list[str]:
@@ -181,3 +188,64 @@ class Run:
     """What the stages have last given to `publish`, by title. Kept up to date by the runner."""
     series: Callable[[str], Series] = Catalogue().series
     """Gives the description of a column by its name."""
+
+
+def time_column(times: Times | None, first_row: int, count: int) -> pl.Series:
+    import polars as pl
+
+    if times is None:
+        return pl.Series("time", np.arange(first_row, first_row + count))
+    return pl.Series("time", times.view(np.int64)).cast(pl.Datetime("us", "UTC"))
+
+
+def number_column(name: str, values: Any) -> pl.Series:
+    import polars as pl
+
+    return pl.Series(name, np.ascontiguousarray(values), nan_to_null=True)
+
+
+def scores_frame(results: Results) -> pl.DataFrame:
+    import polars as pl
+
+    columns = [
+        time_column(results.times, results.first_row, len(results)),
+        pl.Series("status", results.STATUSES).gather(results.status),
+        number_column("score", results.score),
+        number_column("alarm", results.alarm.astype(np.int8)),
+    ]
+    for at, name in enumerate(results.detectors):
+        columns.append(number_column(f"{name}.score", results.scores[:, at]))
+        columns.append(number_column(f"{name}.alarm", results.alarms[:, at].astype(np.int8)))
+    return pl.DataFrame(columns)
+
+
+def details_frame(results: Results) -> pl.DataFrame:
+    import polars as pl
+
+    def column(name: str, values: Any) -> pl.Series:
+        if name not in results.levels:
+            return number_column(name, values)
+        # Position -1, a row with no level, picks the null at the end.
+        return pl.Series(name, [*results.levels[name], None]).gather(values % (len(results.levels[name]) + 1))
+
+    time = time_column(results.times, results.first_row, len(results))
+    return pl.DataFrame([time, *(column(name, values) for name, values in results.extras.items())])
+
+
+def write_csv(frame: pl.DataFrame, file: IO[bytes], *, header: bool = True) -> None:
+    """Append a frame to a CSV file, with times as ISO 8601 in UTC.
+
+    A column name that a spreadsheet would run as a formula gets an apostrophe before it.
+    """
+    if header:
+        file.write(_header(frame.columns))
+    frame.write_csv(file, include_header=False, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ")
+
+
+def _header(names: Sequence[str]) -> bytes:
+    line = io.StringIO()
+    # The writer quotes a field that holds a character of its line ending.
+    csv.writer(line).writerow(
+        f"'{name}" if name.lstrip(" ").startswith(_FORMULA_STARTS) else name for name in names
+    )
+    return line.getvalue()[:-2].encode() + b"\n"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import io
 import math
 import re
@@ -18,7 +19,6 @@ from numpy.typing import NDArray
 
 from oddflow._core.contract.data import Chunk
 from oddflow._core.contract.errors import InputError, StageError
-from oddflow._core.contract.estimators import dump_estimator, is_estimator, load_estimator
 from oddflow._core.contract.secrets import secrets_of
 
 Arrays = list[NDArray[Any]]
@@ -26,6 +26,11 @@ Arrays = list[NDArray[Any]]
 _LEAST_PACKED = 64
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set}
 _TIMES: dict[str, Any] = {"datetime": datetime, "date": date, "time": time}
+
+# The parts of scikit-learn's models that skops does not load unasked, such as trees and kernels.
+_ESTIMATOR_PARTS = re.compile(
+    r"sklearn\.(_loss|ensemble|gaussian_process|metrics|neighbors|neural_network|tree)(\.(?!test)\w+)+"
+)
 
 
 class Stateful:
@@ -117,8 +122,8 @@ def _encode(value: Any, arrays: Arrays, path: str, secrets: dict[str, str]) -> A
         return {"iso": value.isoformat(), "type": type(value).__name__, "zone": zone}
     if type(value) is timedelta:
         return {"duration": [value.days, value.seconds, value.microseconds]}
-    if is_estimator(value):
-        return stored("estimator", np.frombuffer(dump_estimator(value, path), np.uint8))
+    if _is_estimator(value):
+        return stored("estimator", np.frombuffer(_dump_estimator(value, path), np.uint8))
     if isinstance(value, np.random.Generator) and isinstance(value.bit_generator, np.random.PCG64):
         return {"generator": value.bit_generator.state}
     if "polars" in sys.modules and isinstance(value, sys.modules["polars"].DataFrame):
@@ -212,7 +217,7 @@ def _decode(tree: Any, arrays: Sequence[NDArray[Any]], secrets: dict[str, str], 
         case {"duration": parts}:
             return timedelta(*parts)
         case {"estimator": at}:
-            return load_estimator(arrays[at].tobytes())
+            return _load_estimator(arrays[at].tobytes())
         case {"frame": at}:
             import polars as pl
 
@@ -233,3 +238,44 @@ def _restore_in_place(
     state = {name: _decode(item, arrays, secrets, getattr(owner, name, None)) for name, item in saved.items()}
     owner.set_state(state if version == owner.state_version else owner.migrate(state, version))
     return owner
+
+
+def _is_estimator(value: Any) -> bool:
+    return "sklearn.base" in sys.modules and isinstance(value, sys.modules["sklearn.base"].BaseEstimator)
+
+
+def _dump_estimator(model: Any, path: str) -> bytes:
+    """In the format of skops, which unlike a pickle holds no code. `path` names the attribute."""
+    import skops.io
+
+    try:
+        data: bytes = skops.io.dumps(model)
+        foreign = [name for name in skops.io.get_untrusted_types(data=data) if not _is_part(name)]
+    except Exception as error:
+        raise StageError(f"{path} holds a {type(model).__name__} that cannot be saved: {error}") from error
+    if foreign:
+        raise StageError(
+            f"{path} holds {', '.join(foreign)}, which cannot be saved because it is not one of "
+            "scikit-learn's own classes. Name the attribute in `transient` and fit it again in `set_state`."
+        )
+    return data
+
+
+def _load_estimator(data: bytes) -> Any:
+    import skops.io
+
+    names = skops.io.get_untrusted_types(data=data)
+    if foreign := [name for name in names if not _is_part(name)]:
+        raise InputError(f"The saved state names {', '.join(foreign)}, which oddflow does not load.")
+    return skops.io.loads(data, trusted=names)
+
+
+def _is_part(name: str) -> bool:
+    module, _, last = name.rpartition(".")
+    if not _ESTIMATOR_PARTS.fullmatch(module):
+        return False
+    try:
+        found = getattr(importlib.import_module(module), last)
+    except (ImportError, AttributeError):
+        return False
+    return isinstance(found, type) and found.__module__ == module

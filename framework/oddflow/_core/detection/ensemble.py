@@ -8,32 +8,24 @@ table's latest rows, while the other stages go on. Whenever a voter joins, the f
 from __future__ import annotations
 
 import contextlib
-import functools
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from oddflow._core.answers import as_verdicts
-from oddflow._core.blame import blame
 from oddflow._core.columns import Columns, Origins, has_values, positions, with_columns
-from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Departure, Floats, Verdicts
-from oddflow._core.contract.errors import OddflowError, StageError
+from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Departure, Floats
+from oddflow._core.contract.errors import OddflowError
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.results import OK
-from oddflow._core.detection.figures import Figure
 from oddflow._core.detection.fusion import Answer, Decisions, Fusion
 from oddflow._core.detection.graph import Graph, Inputs
-from oddflow._core.detection.options import DetectionOptions
 from oddflow._core.detection.outputs import StageOutput
-from oddflow._core.detection.stages import DetectorStage, RunningStage
+from oddflow._core.detection.stages import DetectorStage, Figure, RunningStage
+from oddflow._core.detection.voters import DetectionOptions, Voters
 from oddflow._core.detection.warmup import Patience, Warmup
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Saved, entry
 
-CELLS_WORTH_THREADS = 2**16
-"""A smaller chunk is scored sooner than threads are woken."""
-_NO_LEVEL = np.int8(-1)
 _LEAST_KEPT_ROWS = 64
 """A stage is fitted on the rows that a checkpoint has kept only if there are this many, or a warm-up."""
 
@@ -42,8 +34,8 @@ class Ensemble:
     """`first_row` is the number of the first row that it will get."""
 
     places: Mapping[str, list[int]] = EMPTY
+    """Each node's columns, as `unread` has those that reach no detector. Only `_scale` has nodes."""
     unread: Mapping[str, frozenset[str]] = EMPTY
-    """Like `places`, by node. It has none; the ensemble of nodes in `_scale` has."""
 
     def __init__(
         self,
@@ -65,13 +57,10 @@ class Ensemble:
         self.final = all(prompt) and all(stage.delay == 0 for stage in self.detectors)
         names = tuple(spec.name for spec in manifest.detectors)
         self.fusion = Fusion(manifest, manifest.fuser, names, prompt, self.final, journal, first_row)
-        for stage in self.detectors:
-            if stage.component.levels:
-                self.fusion.extra(f"{stage.spec.name}.level", _NO_LEVEL)
+        self._voters = Voters(self.detectors, self.fusion, journal, options)
         self.started = not manifest.settings.warmup
         """Whether the first warm-up is over."""
-        self._waiting = set() if self.started else set(range(len(self.detectors)))
-        """The detectors that have yet to be fitted."""
+        self._voters.waiting = set() if self.started else set(range(len(self.detectors)))
         self._warmup = Warmup(manifest.settings.warmup, columns)
         self._patience = Patience(manifest.settings.accept_after)
         self._remember()
@@ -103,7 +92,7 @@ class Ensemble:
 
     def release(self) -> Decisions:
         """The decisions that have become final."""
-        return self.fusion.release(self._final_before())
+        return self.fusion.release(self._voters.final_before(self.graph.outputs))
 
     def early(self) -> Decisions:
         """What is known so far of the rows that are still open."""
@@ -136,7 +125,7 @@ class Ensemble:
 
     def forget_before(self, row: int) -> None:
         for stage in self.detectors:
-            stage.forget_before(row)
+            stage.figures.forget_before(row)
 
     def revive(self) -> None:
         """Start each failed detector afresh. It abstains until it has had a warm-up of its own."""
@@ -150,7 +139,7 @@ class Ensemble:
         entries = self.graph.save() | self.fusion.save("fuser", "votes")
         waiting = [self.graph.key(vertex) for vertex in self.graph.waiting]
         for voter, stage in enumerate(self.detectors):
-            if voter in self._waiting:
+            if voter in self._voters.waiting:
                 waiting.append(stage.spec.key)
             else:
                 entries[stage.spec.key] = entry(**stage.fields())
@@ -170,7 +159,7 @@ class Ensemble:
             self._warmup.load(own)
             self._patience.step = own["step"]
         if own is not None and not own["started"]:
-            self.started, self._waiting = False, set(range(len(self.detectors)))
+            self.started, self._voters.waiting = False, set(range(len(self.detectors)))
             self.graph.load({})
             self._warmup.resize(self._manifest.settings.warmup)
             self.fusion.load(entries, "fuser", "votes", end)
@@ -179,17 +168,17 @@ class Ensemble:
             self._warmup = Warmup()
         self.started = True
         self.graph.load(entries)
-        self._waiting = {
+        self._voters.waiting = {
             voter
             for voter, stage in enumerate(self.detectors)
             if stage.spec.key not in entries or stage.spec.inputs in self.graph.waiting
         }
         for voter, stage in enumerate(self.detectors):
-            if voter not in self._waiting:
+            if voter not in self._voters.waiting:
                 stage.load(Saved(entries[stage.spec.key]))
         waited = set(own["waiting"] if own else ())
-        new = {voter for voter in self._waiting if self.detectors[voter].spec.key not in waited}
-        vertices = frozenset(one for one in self.graph.waiting if self.graph.key(one) not in waited)
+        new = {voter for voter in self._voters.waiting if self.detectors[voter].spec.key not in waited}
+        vertices = frozenset(vertex for vertex in self.graph.waiting if self.graph.key(vertex) not in waited)
         self.fusion.load(entries, "fuser", "votes", end, [self.detectors[voter].spec.name for voter in new])
         if new or vertices or not self.fusion.warmed:
             self._take_up(vertices, new, history)
@@ -202,48 +191,8 @@ class Ensemble:
     def _advance(
         self, table: Chunk | None, ending: Collection[Inputs] = (), ending_voters: Collection[int] = ()
     ) -> None:
-        new = self.fusion.rows.extend(0 if table is None else len(table.values))
-        if self._waiting and table is not None:
-            present = has_values(table.values)
-            self.fusion.mark_warming(new, present, sorted(self._waiting))
         self.graph.step(table, ending)
-        late: list[tuple[int, Verdicts]] = []
-        outputs, large = self.graph.outputs, table is not None and table.values.size >= CELLS_WORTH_THREADS
-        stepped = self._step_together() if large else {}
-        for voter, stage in enumerate(self.detectors):
-            if stage.failed or voter in self._waiting:
-                continue
-            try:
-                if (chunk := outputs[stage.spec.inputs].take(stage.accepts_missing)) is not None:
-                    self._cast(voter, stepped[stage]() if stage in stepped else stage.step(chunk), late)
-                if voter in ending_voters:
-                    self._cast(voter, stage.flush(), late)
-            except OddflowError as error:
-                self._drop(stage, error)
-        self.fusion.decide_early(new)
-        for voter, verdicts in late:
-            self._cast_late(voter, verdicts)
-
-    def _step_together(self) -> dict[DetectorStage, Callable[[], Answer]]:
-        """Step those that may leave the caller's thread, which are the ones with `split_columns`."""
-        steps = {
-            stage: functools.partial(stage.step, chunk)
-            for stage in self._voting().values()
-            if getattr(stage.component, "split_columns", None) is not None
-            and (chunk := self.graph.outputs[stage.spec.inputs].take(stage.accepts_missing)) is not None
-        }
-        return dict(zip(steps, self._options.side_by_side(list(steps.values())), strict=True))
-
-    def _voting(self) -> dict[int, DetectorStage]:
-        stages = enumerate(self.detectors)
-        return {voter: stage for voter, stage in stages if not stage.failed and voter not in self._waiting}
-
-    def _final_before(self) -> int:
-        rows, outputs = self.fusion.rows, self.graph.outputs
-        end = rows.end
-        for stage in self._voting().values():
-            end = min(end, max(min(stage.open_from, outputs[stage.spec.inputs].open_from), stage.votes_from))
-        return max(end, rows.first)
+        self._voters.step(table, self.graph.outputs, ending_voters)
 
     def _stages(self) -> list[RunningStage]:
         return [*self.graph.extractors.values(), *self.detectors]
@@ -261,7 +210,7 @@ class Ensemble:
         self.fusion.set_patience(self._patience.rows)
 
     def _wait(self, voters: set[int]) -> None:
-        self._waiting |= voters
+        self._voters.waiting |= voters
         self._warmup = Warmup(max(self._manifest.settings.warmup, 1), self.columns)
         self._remember()
 
@@ -273,8 +222,8 @@ class Ensemble:
     def _end_warmup(self) -> None:
         table, left_out = self._warmup.hand_over()
         assert table is not None
-        if self.graph.waiting or self._waiting:
-            self._fit(self.graph.waiting, set(self._waiting), table, left_out)
+        if self.graph.waiting or self._voters.waiting:
+            self._fit(self.graph.waiting, set(self._voters.waiting), table, left_out)
         if not self.started:
             self.started = True
             self._tell_of_empty_columns(table)
@@ -309,9 +258,9 @@ class Ensemble:
             self._fit(vertices, voters, history, frozenset(), least=least)
         elif not self.fusion.warmed:
             self._warm_fuser({})
-        if names := self._named(vertices - self.graph.waiting, voters - self._waiting):
+        if names := self._named(vertices - self.graph.waiting, voters - self._voters.waiting):
             self._journal.notice(f"New or changed, and fitted on the latest rows: {names}.")
-        if names := self._named(vertices & self.graph.waiting, voters & self._waiting):
+        if names := self._named(vertices & self.graph.waiting, voters & self._voters.waiting):
             self._journal.notice(f"New or changed, and warming up: {names}.")
             self._wait(set())
 
@@ -348,26 +297,26 @@ class Ensemble:
                 if replacing:
                     raise
                 self.detectors[voter] = stage
-                self._drop(stage, error)
+                self._voters.drop(stage, error)
         if replacing:
             self._advance(None, vertices, voters)
-        relearns = not self.fusion.warmed or not self._waiting.isdisjoint(fitted)
+        relearns = not self.fusion.warmed or not self._voters.waiting.isdisjoint(fitted)
         if relearns and self.started and self.fusion.fuser is not None:
-            self.fusion.settle(self._final_before())
+            self.fusion.settle(self._voters.final_before(self.graph.outputs))
             votes |= self._stand_in_votes(warm, len(table))
         self.graph = graph
         self._patience.fit(table)
         for voter, stage in fitted.items():
             stage.succeed(self.detectors[voter], self.fusion.rows.end)
             self.detectors[voter] = stage
-        self._waiting -= fitted.keys()
+        self._voters.waiting -= fitted.keys()
         if relearns:
             self._warm_fuser(votes)
 
     def _stand_in_votes(self, warm: Mapping[Inputs, StageOutput], table_rows: int) -> dict[int, Answer]:
         """For each running detector whose votes on these rows were not kept: those of a twin."""
         votes = {}
-        for voter, stage in self._voting().items():
+        for voter, stage in self._voters.voting().items():
             rows = warm[stage.spec.inputs].take(stage.accepts_missing)
             if rows is not None and self.fusion.lacks(voter, rows.rows):
                 twin = DetectorStage(stage.spec, self._manifest, Journal())
@@ -379,7 +328,7 @@ class Ensemble:
         answers = [votes.get(voter, (NO_ROWS, as_verdicts(None))) for voter in range(len(self.detectors))]
         if not self.started:
             self.fusion.warm(answers)
-        elif voting := self._voting():
+        elif voting := self._voters.voting():
             self.fusion.warm_anew(answers, len(voting))
 
     def _tell_of_empty_columns(self, warmup: Chunk) -> None:
@@ -392,60 +341,3 @@ class Ensemble:
                 f"The warm-up has no value for {min(empty)!r}{more}. Such a column is learned as 0, so its "
                 "later values may alarm. Raise `warmup`, or drop it with `select`."
             )
-
-    def _cast(self, voter: int, answer: Answer, late: list[tuple[int, Verdicts]]) -> None:
-        """Late alarms are put on `late`, to wait for the early decision."""
-        (rows, verdicts), stage = answer, self.detectors[voter]
-        if len(verdicts.late):
-            late.append((voter, verdicts))
-        if not len(rows) or rows.item(-1) < stage.votes_from:
-            return
-        if rows.item(0) < stage.votes_from:
-            # A stage with a delay answers the last warm-up rows only now.
-            skip = int(rows.searchsorted(stage.votes_from))
-            rows, verdicts = rows[skip:], _after(verdicts, skip)
-        spec = stage.spec
-        try:
-            at = self.fusion.cast(voter, rows, verdicts)
-            if verdicts.level is not None:
-                self.fusion.extra(spec.name + ".level", _NO_LEVEL)[at] = verdicts.level
-            if verdicts.extras:
-                for name, values in verdicts.extras.items():
-                    self.fusion.extra(f"{spec.name}.{name}", np.nan)[at] = values
-        except (ValueError, TypeError) as error:
-            raise blame(spec.key, StageError(f"its verdicts do not fit its rows ({error})."), rows) from error
-
-    def _cast_late(self, voter: int, verdicts: Verdicts) -> None:
-        open_rows, stage = self.fusion.rows, self.detectors[voter]
-        rows = np.asarray(verdicts.late)
-        rows = rows[rows >= stage.votes_from]
-        if len(rows) and (rows.min() < open_rows.first or rows.max() >= open_rows.end):
-            raise blame(
-                stage.spec.key, StageError("it gave a late alarm outside its `delay`."), np.sort(rows)
-            )
-        status, _, alarm, _ = self.fusion.column(voter)
-        at = rows - open_rows.origin
-        at = at[status[at] == OK]
-        alarm[at] = True
-        if stage.component.levels:
-            open_rows.arrays[f"{stage.spec.name}.level"][at] = verdicts.late_level
-
-    def _drop(self, stage: DetectorStage, error: OddflowError) -> None:
-        """Under `watch`, a detector that fails is reported, and abstains while another is left."""
-        if not self._options.tolerant or all(one.failed or one is stage for one in self.detectors):
-            raise error
-        stage.abandon()
-        self._journal.notice(f"{error} It is left out of the vote.")
-        self._journal.count(stage.spec.name, "failures")
-
-
-def _after(verdicts: Verdicts, skip: int) -> Verdicts:
-    def cut(values: Any) -> Any:
-        return values[skip:] if isinstance(values, np.ndarray | list) else values
-
-    score, alarm, threshold, level = map(
-        cut, (verdicts.score, verdicts.alarm, verdicts.threshold, verdicts.level)
-    )
-    return Verdicts(
-        score, alarm, threshold, level, extras={name: cut(v) for name, v in verdicts.extras.items()}
-    )

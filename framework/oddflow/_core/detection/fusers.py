@@ -15,8 +15,6 @@ from oddflow._core.contract.data import Flags, Verdicts, Votes
 from oddflow._core.contract.errors import ManifestError, StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import MISSING, OK, WARMUP
-from oddflow._core.detection.stages import calibrate, with_alarms
-from oddflow._core.detection.threshold import Threshold
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Saved
 
@@ -37,7 +35,7 @@ class FuserStage:
         self._spec, self._manifest, self._journal = spec, manifest, journal
         self.key = spec.key
         self.voters: Columns = voters
-        self.threshold = Threshold(manifest.settings.false_alarm_rate)
+        self.threshold = manifest.threshold(manifest.settings.false_alarm_rate)
         self._start(voters)
 
     def change_voters(self, voters: Columns) -> None:
@@ -57,7 +55,7 @@ class FuserStage:
         self.forget_threshold()
 
     def forget_threshold(self) -> None:
-        self.threshold = Threshold(self.threshold.false_alarm_rate, self.threshold.patience)
+        self.threshold = self._manifest.threshold(self.threshold.false_alarm_rate, self.threshold.patience)
 
     def fields(self) -> dict[str, Any]:
         return {"series": self.voters, "plugin": self.component, "threshold": self.threshold}
@@ -76,9 +74,8 @@ class FuserStage:
     def warm(self, votes: Votes) -> Verdicts:
         with blaming(self.key):
             fitted = self.component.fit(votes)
-            return calibrate(
-                as_verdicts(self.component.fuse(votes) if fitted is None else fitted), self.threshold
-            )
+            verdicts = as_verdicts(self.component.fuse(votes) if fitted is None else fitted)
+            return self.threshold.with_alarms(verdicts, warmup=True)
 
     def decide(self, first_row: int, status: Statuses, votes: Votes) -> VoteArrays:
         """`status` is the best among each row's voters."""
@@ -92,7 +89,7 @@ class FuserStage:
             votes = _rows(votes, chosen)
         if len(votes.score):
             try:
-                verdicts = with_alarms(as_verdicts(self.component.fuse(votes)), self.threshold)
+                verdicts = self.threshold.with_alarms(as_verdicts(self.component.fuse(votes)))
                 if len(verdicts.score) != len(votes.score):
                     raise StageError(f"it decided {len(verdicts.score)} of {len(votes.score)} rows.")
                 enter(decided, chosen, verdicts)
@@ -107,8 +104,8 @@ class FuserTree:
     def __init__(self, spec: StageSpec, manifest: Manifest, voters: Columns, journal: Journal) -> None:
         of_detectors = spec is manifest.fuser
         self._inner = {
-            one.name: FuserStage(one, manifest, one.inputs, journal)
-            for one in manifest.fusers
+            inner.name: FuserStage(inner, manifest, inner.inputs, journal)
+            for inner in manifest.fusers
             if of_detectors
         }
         self.root = FuserStage(spec, manifest, manifest.deciding if of_detectors else voters, journal)

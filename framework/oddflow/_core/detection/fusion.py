@@ -205,7 +205,8 @@ class Fusion:
         if (kept := saved.into(RecentRows(), "recent").chunks) and self.recent.limits[0]:
             previous = np.where(np.isin(self.voters, new), -1, previous)
             votes: Any = [
-                picked(one, previous, blank) for one, blank in zip(_unpacked(kept[0]), BLANKS, strict=True)
+                picked(array, previous, blank)
+                for array, blank in zip(_unpacked(kept[0]), BLANKS, strict=True)
             ]
             self.recent.add(_packed(self.voters, votes, kept[0].rows))
         return voters
@@ -281,9 +282,11 @@ class Fusion:
             return
         self._settled, span = end, slice(first - self.rows.origin, end - self.rows.origin)
         if self.recent.limits[0]:
-            self.recent.add(_packed(self.voters, [one[span] for one in self.votes()], np.arange(first, end)))
+            self.recent.add(
+                _packed(self.voters, [array[span] for array in self.votes()], np.arange(first, end))
+            )
         if self.fuser is not None and not self._final:
-            decided = self.fuser.decide(first, *self._all_known(*(one[span] for one in self.votes())))
+            decided = self.fuser.decide(first, *self._all_known(*(array[span] for array in self.votes())))
             for name, values in (*zip(_FINAL, decided, strict=True), *self.fuser.extras.items()):
                 self.rows.arrays[name][span] = values
 

@@ -3,40 +3,71 @@
 from __future__ import annotations
 
 from collections import deque
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
 
 from oddflow._core.answers import as_chunk, as_verdicts, held_out_verdicts
 from oddflow._core.blame import blame, blaming
+from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, has_values, positions, with_columns
-from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Times, Verdicts
+from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Departure, Floats, Integers, Times, Verdicts
 from oddflow._core.contract.errors import InputError, StageError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import defines_fit
-from oddflow._core.detection.figures import Figures
+from oddflow._core.contract.stateful import Stateful
 from oddflow._core.detection.outputs import NOTHING_OPEN, frozen
-from oddflow._core.detection.retune import retune
-from oddflow._core.detection.threshold import Threshold
 from oddflow._core.manifest import Manifest, StageSpec
-from oddflow._core.snapshots import Saved
+from oddflow._core.snapshots import Saved, entry, same
+
+Figure = Literal["share", "expected", "low", "high"]
+FIGURES: tuple[Figure, ...] = ("share", "expected", "low", "high")
 
 
-def with_alarms(verdicts: Verdicts, threshold: Threshold) -> Verdicts:
-    if verdicts.alarm is None and len(verdicts.score):
-        verdicts.threshold = threshold.follow(verdicts.score)
-        verdicts.alarm = verdicts.score > verdicts.threshold
-    return verdicts
+class Figures:
+    """What a detector says of single cells and series, kept until its rows are settled."""
 
+    def __init__(self) -> None:
+        self.cells = {figure: RowBuffer(0.0 if figure == "share" else np.nan) for figure in FIGURES}
+        self.departures: list[Departure] | None = None
+        """None until the detector gives a list of them."""
 
-def calibrate(verdicts: Verdicts, threshold: Threshold) -> Verdicts:
-    """Start the shared threshold from warm-up verdicts, unless they bring their own alarms."""
-    if verdicts.alarm is None:
-        threshold.fit(verdicts.score)
-        verdicts.threshold = threshold.level
-        verdicts.alarm = verdicts.score > threshold.level
-    return verdicts
+    def add(self, verdicts: Verdicts, rows: Integers, columns: Columns, votes_from: int) -> None:
+        if verdicts.share is not None:
+            self._keep("share", verdicts.share, rows, columns)
+        if verdicts.expected is not None:
+            self._keep("expected", verdicts.expected, rows, columns)
+        if verdicts.band is not None:
+            self._keep("low", verdicts.band[0], rows, columns)
+            self._keep("high", verdicts.band[1], rows, columns)
+        if verdicts.departures is not None:
+            given = [departure for departure in verdicts.departures if departure.row >= votes_from]
+            self.departures = (self.departures or []) + given
+
+    def forget_before(self, row: int) -> None:
+        for rows in self.cells.values():
+            if rows.chunks:
+                rows.forget_before(row)
+        if self.departures:
+            self.departures = [departure for departure in self.departures if departure.row >= row]
+
+    def fields(self) -> dict[str, Any]:
+        return {"cells": self.cells, "departures": self.departures and list(map(tuple, self.departures))}
+
+    def load(self, saved: Saved) -> None:
+        self.cells |= saved.into(self.cells, "cells")
+        self.departures = (departures := saved["departures"]) and [
+            Departure(*fields) for fields in departures
+        ]
+
+    def _keep(self, figure: Figure, values: Floats, rows: Integers, columns: Columns) -> None:
+        if not len(rows):
+            return
+        if (values := np.asarray(values, np.float64)).shape != (len(rows), len(columns)):
+            name = figure if figure in ("share", "expected") else "band"
+            raise StageError(f"its `{name}` has shape {values.shape}, not one row of columns for each score.")
+        self.cells[figure].add(Chunk(values, columns, None, EMPTY, rows))
 
 
 class RunningStage:
@@ -93,7 +124,7 @@ class RunningStage:
             with blaming(self.spec.key):
                 old.start(attrs.evolve(self._setup, false_alarm_rate=saved["false_alarm_rate"]))
                 new.start(self._setup)
-            retune(self.component, old, new)
+            _retune(self.component, old, new)
         self.offered = saved["offered"] or columns
         self._differs = self.offered != columns
         self.unanswered, self._latest = saved["unanswered"], saved["latest"]
@@ -224,7 +255,7 @@ class DetectorStage(RunningStage):
     def __init__(self, spec: StageSpec, manifest: Manifest, journal: Journal) -> None:
         super().__init__(spec, manifest, journal)
         self.scores_at_once: bool = self.delay == 0 or self.component.scores_at_once
-        self.threshold = Threshold(manifest.settings.false_alarm_rate)
+        self.threshold = manifest.threshold(manifest.settings.false_alarm_rate)
         self.revisable: deque[int] = deque(maxlen=self.delay if self.scores_at_once else 0)
         """Scored rows that may still become late alarms."""
         self.figures = Figures()
@@ -275,7 +306,7 @@ class DetectorStage(RunningStage):
                 rows, verdicts = warmup.rows, as_verdicts(fitted)
                 if len(verdicts.score) != len(rows):
                     raise StageError(f"`fit` returned {len(verdicts.score)} scores for {len(rows)} rows.")
-            return rows, calibrate(verdicts, self.threshold)
+            return rows, self.threshold.with_alarms(verdicts, warmup=True)
 
     def step(self, chunk: Chunk) -> tuple[Integers, Verdicts]:
         if not len((chunk := self._ask(chunk)).values):
@@ -296,13 +327,10 @@ class DetectorStage(RunningStage):
         self.unanswered, self.failed = NO_ROWS, True
         self.revisable.clear()
 
-    def forget_before(self, row: int) -> None:
-        self.figures.forget_before(row)
-
     def _matched(self, output: Any, may_wait: int | None) -> tuple[Integers, Verdicts]:
         verdicts = as_verdicts(output)
         if verdicts.alarm is None:
-            with_alarms(verdicts, self.threshold)
+            self.threshold.with_alarms(verdicts)
         rows = self._answer(len(verdicts.score), may_wait)
         if not self.component.scores_at_once and len(verdicts.late):
             raise StageError("it gave late alarms. Declare its `delay` and set `scores_at_once`.")
@@ -310,3 +338,21 @@ class DetectorStage(RunningStage):
             self.revisable.extend((rows if most is None or len(rows) <= most else rows[-most:]).tolist())
         self.figures.add(verdicts, rows, self.columns or (), self.votes_from)
         return rows, verdicts
+
+
+def _retune(running: Stateful, old: Stateful, new: Stateful) -> None:
+    """Bring a new `false_alarm_rate` into a plugin whose state was saved under another.
+
+    `old` and `new` have only been started, each with its rate. An attribute in which they differ comes from
+    the rate. It takes the new value if it still has the old one.
+    """
+    for name in running.get_state().keys() & vars(running).keys() & vars(old).keys() & vars(new).keys():
+        now, before, after = (getattr(plugin, name) for plugin in (running, old, new))
+        if isinstance(now, Stateful) and type(now) is type(before) is type(after):
+            _retune(now, before, after)
+        elif not _equal(before, after) and _equal(now, before):
+            setattr(running, name, after)
+
+
+def _equal(value: Any, other: Any) -> bool:
+    return same(entry(value=value), entry(value=other))

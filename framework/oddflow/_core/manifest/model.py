@@ -10,6 +10,7 @@ from typing import Any
 
 import attrs
 
+from oddflow._core.answers import Threshold
 from oddflow._core.contract.component import Setup, param
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.series import Catalogue
@@ -139,6 +140,8 @@ class Manifest:
     """Those that take records. They make incidents of their own, and are not among the voting `detectors`."""
     catalogue: Catalogue = attrs.field(default=Catalogue(), eq=False, repr=False)
     """Where its stages look descriptions up. Each run gets its own."""
+    threshold: type[Threshold] = Threshold
+    """For the stages that give only scores. A manifest that is loaded has the shared one."""
 
     def stages(self) -> Iterator[StageSpec]:
         deciding = (*self.fusers, self.fuser, self.node_fuser, *self.slots.values())

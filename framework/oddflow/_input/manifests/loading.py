@@ -27,6 +27,7 @@ from oddflow._input.manifests.documents import (
 )
 from oddflow._input.manifests.sources import with_named_sources
 from oddflow._input.manifests.toml_text import read_toml
+from oddflow._numerics.threshold import SharedThreshold
 
 ManifestLike = str | os.PathLike[str] | Mapping[str, Any] | type[Detector] | Detector
 
@@ -84,7 +85,8 @@ def _checked(name: str, folders: Folders, document: Document) -> Manifest:
         raise ManifestError(f"{EXTENDS}: it cannot be overridden. Give that manifest itself instead.")
     settings = read_settings(folders, document)
     _check_requirements(settings.requires)
-    return checked_wiring(with_named_sources(read_stages(name, folders, document, settings), _checked))
+    manifest = attrs.evolve(read_stages(name, folders, document, settings), threshold=SharedThreshold)
+    return checked_wiring(with_named_sources(manifest, _checked))
 
 
 def _check_requirements(requirements: Iterable[str]) -> None:

@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from oddflow._core.answers import Threshold
 from oddflow._core.contract.data import Floats
-from oddflow._core.contract.stateful import Stateful
 
-_LEAST_STEP, MOST_STEP = 16, 96
+_LEAST_STEP, _MOST_STEP = 16, 96
 """Scores between moves of the threshold: few while it knows little."""
-BASELINE_SCORES = 288
-EVENT_MARGINS = 2.5
 _LEAST_SCORES = 4
 _EVENT_SHARE = 0.25
 _EVENT_EXCESS = 0.12
 _FORGIVENESS = 1 / 16
 
 
-class Threshold(Stateful):
+class SharedThreshold(Threshold):
     """A score alarms when it is above its threshold.
 
     The threshold is a baseline, the median of the latest normal scores, plus a margin: the level of a tail
@@ -31,10 +29,8 @@ class Threshold(Stateful):
     transient = ("false_alarm_rate", "memory", "patience")
 
     def __init__(self, false_alarm_rate: float, patience: int = 288) -> None:
-        self.false_alarm_rate, self.patience = false_alarm_rate, patience
+        super().__init__(false_alarm_rate, patience)
         self.memory = int(min(max(20 / false_alarm_rate, 2048), 32768))
-        self.level = math.inf
-        """The threshold of the next score."""
         self.baseline = math.nan
         self.margin = math.inf
         self.fitted_rate = false_alarm_rate
@@ -43,7 +39,7 @@ class Threshold(Stateful):
         self.residuals = np.empty(0)
         """Normal scores less their baselines, oldest first."""
         self.unfitted = 0
-        self.pending = np.zeros(MOST_STEP)
+        self.pending = np.zeros(_MOST_STEP)
         self.waiting = 0
         """How many scores have come, and are in `pending`, since the threshold moved."""
         self.step = _LEAST_STEP
@@ -53,18 +49,18 @@ class Threshold(Stateful):
         self.mild_scores = 0.0
 
     def fit(self, scores: Floats) -> None:
-        """Start from the warm-up's scores, which may be few, none or NaN."""
         known = scores[~np.isnan(scores)][-self.memory :]
         if len(known) < _LEAST_SCORES:
             self.follow(known)
             return
-        head = BASELINE_SCORES + (len(known) - BASELINE_SCORES) % MOST_STEP
-        for part in np.split(known, range(head, len(known), MOST_STEP)):
+        window = _kernels().BASELINE_SCORES
+        head = window + (len(known) - window) % _MOST_STEP
+        for part in np.split(known, range(head, len(known), _MOST_STEP)):
             self._learn(part)
         self._move()
 
     def follow(self, scores: Floats) -> Floats:
-        """The threshold in force at each score, set from earlier scores alone. A NaN is passed over."""
+        """A NaN is passed over."""
         if len(scores) == 1 and self.waiting < self.step - 1:
             if scores[0] == scores[0]:
                 self.pending[self.waiting] = scores[0]
@@ -87,7 +83,7 @@ class Threshold(Stateful):
         kept = {
             name: state[name] for name in ("level", "baseline", "margin", "recent", "unfitted", "waiting")
         }
-        pending, residuals = np.resize(state["pending"], MOST_STEP), np.concatenate(state["residuals"])
+        pending, residuals = np.resize(state["pending"], _MOST_STEP), np.concatenate(state["residuals"])
         rate = state.get("false_alarm_rate", self.false_alarm_rate)
         return kept | {"pending": pending, "residuals": residuals, "fitted_rate": rate}
 
@@ -117,13 +113,13 @@ class Threshold(Stateful):
         count = np.count_nonzero(alarms := scores > self.level)
         lasts = count >= len(scores) * self._crowded
         lasts = lasts and np.median(scores[alarms]) - self.level > _EVENT_EXCESS * self.margin
-        far = self.baseline + EVENT_MARGINS * self.margin
+        far = self.baseline + _kernels().EVENT_MARGINS * self.margin
         # Mild events that keep coming are the noise itself, so their time adds up.
         mild = lasts and 2 * np.count_nonzero(scores > far) < count
         self.mild_scores = max(self.mild_scores + len(scores) * (1 if mild else -_FORGIVENESS), 0)
-        recurs = mild and self.mild_scores > self.patience + self.event_scores + len(scores) - MOST_STEP
+        recurs = mild and self.mild_scores > self.patience + self.event_scores + len(scores) - _MOST_STEP
         if lasts and len(self.residuals) >= 64 and not recurs:
-            self.event = np.append(self.event, scores)[-BASELINE_SCORES:]
+            self.event = np.append(self.event, scores)[-_kernels().BASELINE_SCORES :]
             self.event_scores += len(scores)
             if self.event_scores > self.patience:
                 self._accept()
@@ -134,9 +130,9 @@ class Threshold(Stateful):
 
     def _follow_calm(self, scores: Floats, levels: Floats) -> int:
         """Learn a step that is no event, and the calm ones after it. Gives how many scores that was."""
-        scores, first = scores[: len(self.residuals) // 3 + 2 * MOST_STEP], self.step
+        scores, first = scores[: len(self.residuals) // 3 + 2 * _MOST_STEP], self.step
         stores = self._with_room(scores)
-        state = self.level, self.baseline, self.margin, self.step, self.unfitted
+        state = self.level, self.baseline, self.margin, self.step, _MOST_STEP, self.unfitted
         done, spare, self.baseline, self.margin, self.step = _kernels().follow_calm(
             scores, levels, *stores, *state, self.memory, self.false_alarm_rate, self._crowded
         )
@@ -157,7 +153,7 @@ class Threshold(Stateful):
 
     def _keep(self, recent: Floats, residuals: Floats, spare: int) -> None:
         self.unfitted += len(recent) - spare - len(self.recent)
-        self.recent = recent[: len(recent) - spare][-BASELINE_SCORES:]
+        self.recent = recent[: len(recent) - spare][-_kernels().BASELINE_SCORES :]
         self.residuals = residuals[: len(residuals) - spare][-self.memory :]
 
     def _accept(self) -> None:
@@ -176,22 +172,20 @@ class Threshold(Stateful):
 
     def _move(self) -> None:
         """Set the level, and fit the tail again if enough is new."""
-        from oddflow._core.detection.tail import tail_level, without_plateaus
-
         kernels, rate = _kernels(), self.false_alarm_rate
         settled = kernels.is_settled(self.margin, len(self.residuals))
         if kernels.needs_fit(self.margin, len(self.residuals), self.unfitted):
-            normal = without_plateaus(self.residuals, rate)
-            self.margin = tail_level(normal, rate, self.margin if settled else -math.inf)
+            normal = kernels.without_plateaus(self.residuals, rate)
+            self.margin = kernels.tail_level(normal, rate, self.margin if settled else -math.inf)
             self.unfitted, self.fitted_rate = 0, rate
         self.level, self.margin, self.step = kernels.moved(
-            self.residuals, self.baseline, self.margin, self.step, rate, settled
+            self.residuals, self.baseline, self.margin, self.step, _MOST_STEP, rate, settled
         )
 
 
 @functools.cache
 def _kernels() -> Any:
     """Imported late, since they bring Numba."""
-    from oddflow._core.detection import threshold_kernels
+    from oddflow._numerics import threshold_kernels
 
     return threshold_kernels
