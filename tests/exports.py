@@ -82,13 +82,13 @@ def sampled_header(frame, protocol=1, snap=128):
     return opaque(1, words(protocol, len(frame) + 4, 4, len(frame[:snap])) + frame[:snap])
 
 
-def flow_sample(*records, rate=100, came=3, left=4, source=3, drops=0, expanded=False):
+def flow_sample(*records, rate=100, came=3, left=4, source=3, drops=0, expanded=False, number=1, pool=0):
     if expanded:
         head = words(
-            1, 0, source, rate, 0, drops, came >> 30, came & 0x3FFFFFFF, left >> 30, left & 0x3FFFFFFF
+            number, 0, source, rate, pool, drops, came >> 30, came & 0x3FFFFFFF, left >> 30, left & 0x3FFFFFFF
         )
     else:
-        head = words(1, source, rate, 0, drops, came, left)
+        head = words(number, source, rate, pool, drops, came, left)
     return opaque(3 if expanded else 1, head + words(len(records)) + b"".join(records))
 
 

@@ -181,6 +181,18 @@ def test_every_datagram_lost_to_overload_is_counted(collect, place, monkeypatch)
     assert received + sum(dropped.values()) == 3000
 
 
+def test_what_overflows_while_the_runner_stands_still_waits_on_disk(collect, monkeypatch):
+    monkeypatch.setattr(listener, "_CHANNEL_BYTES", 2**16)
+    collector = collect(queue_megabytes=1)
+    for first in range(0, 4000, 50):
+        collector.send(*(v5(30, 30 * each) for each in range(first, first + 50)))
+        time.sleep(1.1 if first == 450 else 0.003)
+    collector.finish()
+    assert "datagrams_dropped_by_queue" not in collector.counts
+    assert collector.counts["flows"] == 30 * (4000 - collector.counts.get("datagrams_dropped_by_kernel", 0))
+    assert "reordered_datagrams" not in collector.counts
+
+
 def test_a_signal_to_the_whole_service_loses_nothing_and_a_dead_receiver_is_an_error():
     with contextlib.closing(listener.Listener("udp://127.0.0.1:0", (), 2**20)) as listening:
         os.kill(listening._process.pid, signal.SIGTERM)

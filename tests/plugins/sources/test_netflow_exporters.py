@@ -35,7 +35,7 @@ def test_two_processes_have_their_own_boot_rate_and_numbers():
     capture = capture_of(*datagrams)
     assert spans(capture) == [(-59, -58), (-599, -598)] * 2
     assert sizes(capture) == [10, 1] * 2
-    assert read(capture)[1] == {"flows": 4}
+    assert read(capture)[1] == {"flows": 4, "flows_with_unknown_sampling": 2}
 
 
 @both
@@ -76,10 +76,65 @@ def test_templates_may_come_from_a_port_of_their_own():
 def test_a_process_keeps_nothing_that_it_borrowed():
     capture = capture_of(
         (1, announce(9, (1, 4), [(34, 4)], [0, 10])),
+        (1, message(9, template(9, SWAPPED, 257), sequence=1)),
         (2, message(9, data(BASIC, basic(1)), sequence=900)),
         (2, whole(9, BASIC, basic(2), sequence=901)),
     )
     assert sizes(capture) == [1, 2]
+
+
+@both
+def test_options_may_come_from_a_port_of_their_own(version):
+    options = announce(version, (1 if version == 9 else 149, 4), [(34, 4)], [0, 500], domain=7)
+    assert sizes(capture_of((1, options), (2, whole(version, BASIC, basic(3), sequence=9000)))) == [1500]
+
+
+@pytest.mark.parametrize(
+    ("version", "scope", "direction", "rate"),
+    [(10, 14, 1, 64), (10, 14, None, 64), (10, 14, 0, 1), (9, 2, 1, 64), (9, 2, 0, 8), (9, 2, None, 8)],
+)
+def test_a_rate_belongs_to_the_interface_that_sampled(version, scope, direction, rate):
+    fields, values = [*BASIC, (10, 4), (14, 4)], [*basic(1), 5, 6]
+    if direction is not None:
+        fields, values = [*fields, (61, 1)], [*values, direction]
+    options = announce(version, (scope, 4), [(34, 4)], [5, 8], [6, 64])
+    assert sizes(options, whole(version, fields, values)) == [rate]
+
+
+@pytest.mark.parametrize(
+    ("stated", "parameters", "rate", "notice"),
+    [
+        (0xD0070000, {}, 2000, "bytes reversed"),
+        (0xD0070000, {"sampling_rate": 50}, 50, "bytes reversed"),
+        (0xD0070101, {}, 1, "count as unsampled"),
+        (0x00040000, {}, 0x00040000, "override_sampling_rate"),
+        (0x00040000, {"override_sampling_rate": {"192.0.2.0/24": 1024}}, 1024, ""),
+        (16, {"override_sampling_rate": 1}, 1, ""),
+        (16, {"sampling_rate": 50}, 16, ""),
+    ],
+)
+def test_a_doubtful_rate_gets_a_notice_and_can_be_overruled(stated, parameters, rate, notice):
+    reading = Reading(Netflow(**parameters))
+    assert reading.read(capture_of(whole(9, [*BASIC, (34, 4)], [*basic(1), stated])))["bytes"][0] == rate
+    assert notice in reading.notices and ("rate" in reading.notices) == bool(notice)
+
+
+@pytest.mark.parametrize(("clock", "dated"), [(5000, EPOCH), (EPOCH - 7200, EPOCH - 7200)])
+def test_a_wrong_clock_gets_a_notice_and_one_that_was_never_set_gives_way(clock, dated):
+    reading = Reading(Netflow())
+    given = whole(10, [*BASIC, (150, 4), (151, 4)], [*basic(), clock - 4, clock], seconds=clock)
+    frame = reading.read(capture_of(given))
+    assert [frame[name].dt.epoch("s")[0] for name in ("time", "end")] == [dated - 4, dated]
+    assert "The clock of exporter 192.0.2.1" in reading.notices
+
+
+def test_a_withdrawal_that_came_by_udp_is_ignored():
+    given = (
+        message(10, template(10, BASIC)),
+        message(10, template(10, [])),
+        message(10, data(BASIC, basic(7))),
+    )
+    assert (sizes(capture_of(*given)), sizes(*given)) == ([7], [])
 
 
 def test_an_uptime_that_steps_back_is_no_restart():
@@ -133,6 +188,10 @@ def seen(direction, came=1, left=2, port=1234, size=1000, **header):
 def test_traffic_exported_in_and_out_counts_once(messages, counted):
     frame, counts = read(*messages)
     assert (frame.height, counts.get("flows_exported_twice", 0)) == (counted, len(messages) - counted)
+
+
+def test_like_traffic_that_came_in_elsewhere_is_not_the_same():
+    assert sizes(seen(0), seen(1, came=3, left=4)) == [1000, 1000]
 
 
 def test_records_without_addresses_are_matched_only_by_their_interfaces():

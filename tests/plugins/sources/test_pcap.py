@@ -295,3 +295,56 @@ def test_tcp_flags_and_fragments():
     ]
     found = rows(pcap(packets, 101), "tcp_flags", "fragment")
     assert found == [(2, False), (2, False), (None, False), (2, True), (None, True), (None, False)]
+
+
+INSIDE = ipv6(udp(5000, 123, 300))
+FRAME = ethernet(INSIDE)
+
+
+def gre(header, content):
+    return ipv4(bytes.fromhex(header) + content, 47)
+
+
+def over_udp(port, header, content):
+    content = bytes.fromhex(header) + content
+    return ipv4(udp(9, port, len(content))[:8] + content)
+
+
+MIRRORS = [
+    gre("000088be", FRAME),
+    gre("100088be 00000007 10010001 00000000", FRAME),
+    gre("100022eb 00000007 20010001 00000000 00000000", FRAME),
+    gre("100022eb 00000007 20010001 00000000 00000001 0c000000 00000000", FRAME),
+    over_udp(37008, "01000001 01", FRAME),
+]
+TUNNELS = [
+    gre("a00086dd 00000000 00000005", INSIDE),
+    gre("00006558", FRAME),
+    ipv4(INSIDE, 41),
+    over_udp(4789, "08000000 00000100", FRAME),
+    over_udp(6081, "01006558 00000100 01020300", FRAME),
+    gre("000088be", ethernet(over_udp(4789, "08000000 00000100", FRAME))),
+]
+
+
+def test_mirrors_are_unwrapped_and_tunnels_on_request():
+    def seen(packets, **parameters):
+        reading = Reading(Pcap(**parameters))
+        frame = reading.read(pcap(packets, 101, snap=200))
+        return frame.select("src_ip", "dst_port", "bytes").rows(), "open_tunnels" in reading.notices
+
+    inside = ("2001:db8::1", 123, len(INSIDE))
+    assert seen(MIRRORS) == ([inside] * 5, False)
+    assert seen(TUNNELS, open_tunnels=True) == ([inside] * 6, False)
+    rows, told = seen(TUNNELS)
+    assert ({row[0] for row in rows}, told) == ({"192.0.2.1"}, True)
+    whole = MIRRORS[1][20:]
+    assert seen([ipv4(whole[:160], 47, fragment=0x2000), ipv4(whole[160:], 47, fragment=20)])[0] == [inside]
+
+
+@pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
+def test_tshark_finds_the_same_packet_in_mirrors_and_tunnels(tmp_path):
+    (path := tmp_path / "a.pcap").write_bytes(pcap(MIRRORS + TUNNELS, 101))
+    command = ["tshark", "-nr", path, "-Tfields", "-eipv6.src", "-eipv6.plen"]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert shown.splitlines() == [f"2001:db8::1\t{len(INSIDE) - 40}"] * 11

@@ -114,16 +114,38 @@ def test_what_is_skipped_or_lost_is_counted():
     ]
     both_ways = flow_sample(header, drops=1), flow_sample(header, source=4)
     assert read(sflow(*others), sflow(*both_ways, sequence=3))[1] == {
-        "flows": 2,
+        "flows": 1,
         "non_ip_packets": 1,
         "packets_of_unknown_links": 1,
         "samples_without_packets": 1,
         "counter_samples_ignored": 1,
-        "samples_of_overloaded_agents": 1,
         "samples_taken_both_ways": 1,
         "sequence_gaps": 1,
         "lost_datagrams": 2,
     }
+
+
+def estimate(pools, drops, numbers=None):
+    header = sampled_header(ethernet(SYN))
+    states = zip(numbers or range(1, len(pools) + 1), pools, drops, strict=True)
+    given = (sflow(flow_sample(header, number=n, pool=int(p) % 2**32, drops=int(d))) for n, p, d in states)
+    return read(*given)[0]["packets"].to_numpy()
+
+
+def test_an_agent_that_drops_samples_is_scaled_up_by_its_pool():
+    random = np.random.default_rng(3)
+    dropped = np.r_[np.zeros(200, int), random.poisson(6, 400)]
+    grown = np.array([random.geometric(1 / 100, lost + 1).sum() for lost in dropped])
+    pools, drops, none = 2**32 - 30_000 + grown.cumsum(), dropped.cumsum(), np.zeros(600)
+    for said in ((pools, drops), (pools, none), (none, drops), (pools, 20 * drops)):
+        packets = estimate(*said)
+        assert set(packets[:200]) == {100}
+        assert packets.sum() == pytest.approx(grown.sum(), rel=0.03)
+
+
+def test_a_pool_that_moves_in_steps_a_restart_and_lost_samples_change_no_rate():
+    assert set(estimate([at // 50 * 5000 for at in range(200)], [0] * 200)) == {100}
+    assert set(estimate([9000, 9100, 100, 90_000], [7, 7, 0, 0], [90, 91, 1, 900])) == {100}
 
 
 def test_a_file_is_dated_by_uptimes_and_may_mix_protocols():

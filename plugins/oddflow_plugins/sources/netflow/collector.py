@@ -14,15 +14,20 @@ import oddflow
 from oddflow_plugins.sources.netflow.files import Arrival, stored
 from oddflow_plugins.sources.netflow.listener import Listener
 from oddflow_plugins.sources.netflow.messages import SFLOW, Malformed, Message, parse_datagram
-from oddflow_plugins.sources.netflow.uptimes import UptimeClock
-from oddflow_plugins.sources.pcap.magic import is_capture
+from oddflow_plugins.sources.pcap.containers import is_capture
 
 Received = tuple[Message, str, int, float]
 """A message, its exporter's address and port, and its time in seconds."""
 
 _PAUSE_SECONDS = 0.1
 _SMALL_BUFFER_BYTES = 4 * 2**20
-_MOST_REFUSALS_NAMED = 10
+_MOST_NAMED = 10
+"""Exporters that are named in notices of one kind."""
+_MOST_SKEW_SECONDS = 900
+_YEAR_2000 = 946_684_800
+"""A clock that is earlier has never been set."""
+_LATE_SECONDS = 60
+_MOST_AGENTS = 4096
 _ADVICE = {
     "malformed_datagrams": "Some messages are not valid NetFlow v5, v9, IPFIX or sFlow v5, and were skipped.",
     "datagrams_dropped_by_kernel": "The system dropped datagrams. Raise its limit, net.core.rmem_max.",
@@ -41,9 +46,9 @@ _ADVICE = {
     "flows_exported_twice": "Some traffic is exported both on its way in and on its way out (element 61). It "
     "is counted once.",
     "samples_taken_both_ways": "An sFlow agent samples some traffic both on its way in and on its way out. "
-    "Every sample counts, so that traffic may count twice. Sample one way only.",
-    "samples_of_overloaded_agents": "An sFlow agent says that it has dropped samples since it started. While "
-    "it does, the counts are too low. Have it sample fewer packets.",
+    "It is counted once.",
+    "samples_of_overloaded_agents": "An sFlow agent drops samples, or takes fewer than its rate says. The "
+    "others are scaled up by its sample pool. Have it sample fewer packets, or set override_sampling_rate.",
     "samples_without_packets": "Some sFlow samples have neither a packet's header nor its addresses, and "
     "were skipped.",
     "counter_samples_ignored": "sFlow's counter samples are no flows, and are ignored. To watch the "
@@ -51,6 +56,29 @@ _ADVICE = {
     "samples_over_max_interfaces": "New interfaces are being ignored. Raise max_interfaces, or set `allow`.",
     "packets_of_unknown_links": "Some packets are of a link that cannot be read, and were skipped.",
 }
+
+
+class UptimeClock(oddflow.Stateful):
+    """Times for stored sFlow, whose datagrams state only how long their agent has been up.
+
+    An agent that is new, or whose uptime has begun again, joins at the time of the latest message.
+    """
+
+    def __init__(self) -> None:
+        self.now: float | None = None
+        self.agents: dict[tuple[str, int], tuple[float, float]] = {}
+        """By address and sub-agent: when it booted, and its last uptime, in seconds."""
+
+    def time_of(self, message: Message) -> float:
+        agent, uptime = (message.agent, message.domain), message.uptime / 1000
+        boot, before = self.agents.pop(agent, (None, 0.0))
+        if boot is None or uptime < before - _LATE_SECONDS:
+            boot = 0.0 if self.now is None else self.now - uptime
+        if len(self.agents) >= _MOST_AGENTS:
+            del self.agents[next(iter(self.agents))]
+        self.agents[agent] = boot, uptime
+        self.now = boot + uptime
+        return self.now
 
 
 class Collector(oddflow.Source):
@@ -80,6 +108,7 @@ class Collector(oddflow.Source):
         """Each message, and None whenever what has come should be passed on, which includes the end."""
         counts: Counter[str] = Counter()
         arrivals = self._stored(input, counts) if input.url is None else self._live(input.url, counts)
+        skewed: set[str] = set()
         with contextlib.closing(arrivals):
             for arrival in arrivals:
                 if arrival is None:
@@ -97,7 +126,22 @@ class Collector(oddflow.Source):
                     now = self.clock.now = message.exported / 1e6
                 if message.version == SFLOW:
                     message.exported, address = round(now * 1e6), message.agent or address
+                elif abs(message.exported / 1e6 - now) > _MOST_SKEW_SECONDS:
+                    self._wrong_clock(message, address, now, skewed)
                 yield message, address, port, now
+
+    def _wrong_clock(self, message: Message, address: str, now: float, told: set[str]) -> None:
+        """A clock that was never set gives way to the arrival. Any other may be right, as in a replay."""
+        unset = message.exported / 1e6 < _YEAR_2000 < now
+        if address not in told and len(told) < _MOST_NAMED:
+            told.add(address)
+            said, came = (f"{time.strftime('%F %R', time.gmtime(t))}" for t in (message.exported / 1e6, now))
+            self.notice(
+                f"The clock of exporter {address} said {said} at {came} UTC. "
+                + ("Its flows are dated by their arrival." if unset else "Unless this is a replay, set it.")
+            )
+        if unset:
+            message.exported = round(now * 1e6)
 
     def _report(self, counts: Counter[str]) -> None:
         for name, amount in (+counts).items():
@@ -138,10 +182,7 @@ class Collector(oddflow.Source):
                 if self._stopping:
                     listener.finish()
                 yield from _awhile(listener, counts)
-                if (
-                    listener.counts["datagrams_not_allowed"]
-                    and (refusals := refusals + 1) <= _MOST_REFUSALS_NAMED
-                ):
+                if listener.counts["datagrams_not_allowed"] and (refusals := refusals + 1) <= _MOST_NAMED:
                     self.notice(f"Ignoring {listener.last_refused}, which is not in `allow`.")
                 counts.update(listener.counts)
                 listener.counts.clear()

@@ -2,7 +2,6 @@
 
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,19 @@ from oddflow_plugins.sources.netflow.layouts import Layout, Slot, Trait, layout_
 from oddflow_plugins.sources.netflow.messages import FIRST_DATA_SET, IPFIX, SFLOW, V5, V9, Malformed, Message
 from oddflow_plugins.sources.netflow.processes import Processes, split_by_port
 from oddflow_plugins.sources.netflow.repeats import Directions, LongFlows
-from oddflow_plugins.sources.netflow.sampling import announced_rates, flow_rates
+from oddflow_plugins.sources.netflow.sampling import RateOf, Sampling, announced_rates
 from oddflow_plugins.sources.netflow.sections import read_packets
 from oddflow_plugins.sources.netflow.sessions import Session
 from oddflow_plugins.sources.netflow.templates import TEMPLATE_SETS, V5_TEMPLATE, parse_templates
 from oddflow_plugins.sources.netflow.times import flow_times
 
 _MOST_RELEASED_FLOWS = 2**19
+_LONGEST_WAIT = 86_400 * 10**6
+"""In microseconds: no exporter keeps a flow that has ended for as long."""
+_FAR_FROM_EXPORT = (
+    "Some flows end over a day before or after their export, and are counted at those times. Check the "
+    "exporter's clock."
+)
 _UNSENT = "An exporter says that it has ignored packets or not sent flows (elements 164 to 168)."
 _UNAPPLIED_SELECTION = (
     "An exporter says that it selects only part of what it observes (elements 318 and 319, or 394 and 395), "
@@ -40,30 +45,34 @@ _UNLIKE_OUTGOING = (
 class Decoder(oddflow.Stateful):
     """Notes each message's data sets, and decodes them together. Its state is whole after `frame`.
 
-    `assumed_rate` gives the sampling rate of an exporter that has announced none.
+    `assumed_rate` gives the sampling rate of an exporter that has announced none, and `forced_rate` that of
+    one whose announcement is wrong.
     """
 
     state_version = 2
 
     def __init__(
-        self, most_domains: int, most_templates: int, assumed_rate: Callable[[str], float | None]
+        self, most_domains: int, most_templates: int, assumed_rate: RateOf, forced_rate: RateOf
     ) -> None:
-        self._most_templates, self._assumed_rate = most_templates, assumed_rate
+        self._most_templates = most_templates
         self.processes = Processes(most_domains)
         self.holding = Holding()
         self.long_flows = LongFlows()
         self.directions = Directions()
+        self.samplers = sflow.Samplers()
         self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """By exporter, or else under "". For the caller to take and clear, like `caveats`."""
         self.caveats: set[str] = set()
         """Why the counts may not be what the user expects."""
+        self._sampling = Sampling(assumed_rate, forced_rate, self.caveats)
         self.flows = 0
         """How many wait for `frame`."""
         self._sets: list[DataSet] = []
         self._frames: list[pl.DataFrame] = []
 
     def get_state(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("processes", "holding", "long_flows", "directions")}
+        saved = ("processes", "holding", "long_flows", "directions", "samplers")
+        return {name: vars(self)[name] for name in saved}
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         sessions = [each for saved in state.pop("sessions") for each in split_by_port(saved)]
@@ -81,6 +90,8 @@ class Decoder(oddflow.Stateful):
         except Malformed:
             counts["malformed_datagrams"] += 1
             return
+        if address:  # It came by UDP, which may reorder, so withdrawals are ignored (RFC 7011, 8.4).
+            definitions = {at: [each for each in found if each[1]] for at, found in definitions.items()}
         if (session := self.processes.session(message, address, port, bool(definitions))) is None:
             counts["datagrams_over_max_exporters"] += 1
             return
@@ -166,7 +177,8 @@ class Decoder(oddflow.Stateful):
         Stray bytes after the last record suggest another template, unless it is `sure` that this is the one.
         """
         if session.version == SFLOW:
-            for template, rewritten, records in sflow.records_of(body, self.counts[session.address]):
+            agent, counts = zlib.crc32(session.address.encode(), session.domain), self.counts[session.address]
+            for template, rewritten, records in self.samplers.records(body, agent, counts):
                 self._note(session, number, rewritten, records, layout_of(template), header)
             return 0
         known = V5_TEMPLATE if session.version == V5 else session.templates.get(number)
@@ -220,7 +232,8 @@ class Decoder(oddflow.Stateful):
         if numbers[Slot.UNSENT].max() > 0:
             self.caveats.add(_UNSENT)
         selects = (numbers[Slot.SELECTED] >= 0) & (numbers[Slot.SELECTED] < numbers[Slot.OBSERVED])
-        if selects.any() and not session.rates and not self._assumed_rate(session.address):
+        rate_is_set = self._sampling.assumed(session.address) or self._sampling.forced(session.address)
+        if selects.any() and not session.rates and not rate_is_set:
             self.caveats.add(_UNAPPLIED_SELECTION)
 
     def _decode(self) -> None:
@@ -233,7 +246,9 @@ class Decoder(oddflow.Stateful):
         if ((numbers[Slot.OUT_BYTES] > 0) & (numbers[Slot.OUT_BYTES] != numbers[Slot.BYTES])).any():
             self.caveats.add(_UNLIKE_OUTGOING)
         start, end, repaired = flow_times(sets, fields)
-        rates, unknown = flow_rates(sets, fields, self._fallback_rates())
+        if (abs(end - fields.spread([each.exported for each in sets])) > _LONGEST_WAIT).any():
+            self.caveats.add(_FAR_FROM_EXPORT)
+        rates, unknown = self._sampling.rates(sets, fields, self.processes)
         for each, rate in zip(sets, rates[lasts].tolist(), strict=True):
             each.session.last_rate = rate
 
@@ -249,7 +264,6 @@ class Decoder(oddflow.Stateful):
         halves = fields.addresses.view(np.uint64)
         named = np.minimum(*(halves[:, :, 0] | halves[:, :, 1]).T) > 0
         second = self.directions.seconds(numbers, fields.addresses, named, exporters, end)
-        # An sFlow agent may sample a packet on its way in or out, but must consider it only once.
         sampled = fields.spread([each.session.version == SFLOW for each in sets]) > 0
         counts.update(
             flows_with_repaired_times=repaired,
@@ -263,19 +277,5 @@ class Decoder(oddflow.Stateful):
         )
         if numbers[Slot.FLOWS].max() > 1:
             given = given.with_columns(flows=numbers[Slot.FLOWS].clip(1).astype(float))
-        left_out = useless | repeated | (second & ~sampled)
+        left_out = useless | repeated | second
         self._frames.append(flow_frame(numbers, (start, end), rates, given, left_out))
-
-    def _fallback_rates(self) -> Callable[[Session, int], float | None]:
-        # Some devices announce their samplers in one domain and send flows in others.
-        announcing: dict[str, list[Session]] = {}
-        for session in self.processes:
-            if session.rates:
-                announcing.setdefault(session.address, []).append(session)
-
-        def fallback_rate(session: Session, sampler: int) -> float | None:
-            others = (other for other in announcing.get(session.address, ()) if other.key != session.key)
-            rates = {other.rates.get(f"sampler {sampler}") for other in others} - {None}
-            return rates.pop() if len(rates) == 1 else self._assumed_rate(session.address)
-
-        return fallback_rate

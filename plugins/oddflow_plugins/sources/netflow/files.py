@@ -21,7 +21,7 @@ from oddflow_plugins.sources.netflow.messages import (
     parse,
     parse_datagram,
 )
-from oddflow_plugins.sources.pcap.magic import is_capture
+from oddflow_plugins.sources.pcap.containers import Capture, is_capture
 
 Arrival = tuple[Message, str, int, float | None]
 """A message, its sender's address and port, and when it came in seconds. A file may know only the first."""
@@ -115,7 +115,6 @@ def _lines(blocks: Iterable[bytes], counts: Counter[str]) -> Iterator[Message | 
 
 
 def _captured(name: str, blocks: Iterable[bytes], counts: Counter[str]) -> Iterator[Arrival | None]:
-    from oddflow_plugins.sources.pcap.containers import Capture
     from oddflow_plugins.sources.pcap.datagrams import Datagrams
 
     capture, datagrams = Capture(name), Datagrams(counts)

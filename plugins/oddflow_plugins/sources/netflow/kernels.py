@@ -102,16 +102,20 @@ def find_seconds(
 ) -> None:
     """Mark the records whose flow, or whose path, has lately been counted in the other direction.
 
-    A column of `paths` begins with the two interfaces, or zeros. Both memories hold a time and a direction.
+    A column of `paths` begins with the two interfaces, or zeros. Both memories hold a time and a direction;
+    for a flow, twice its input interface is added to that.
     """
     for each in range(len(rows)):
         row = rows[each]
         direction, time = directions[row], times[row]
         flow, path = _with_addresses(_key(flows, each), addresses, row), _key(paths, each)
-        has_path = paths[0, each] > 0
+        came = paths[0, each]
+        has_path = came > 0
         bucket, way = _find(flow_memory, flow)
         path_bucket, path_way = _find(path_memory, path)
-        of_flow = _direction(flow_memory, bucket, way, flow, time)
+        seen = _direction(flow_memory, bucket, way, flow, time)
+        # Traffic that came in elsewhere is not the same, even between the same addresses.
+        of_flow = seen & 1 if seen >= 0 and (not has_path or seen >> 1 in (0, came)) else -1
         of_path = _direction(path_memory, path_bucket, path_way, path, time) if has_path else -1
         second[row] = 1 - direction in (of_flow, of_path)
         if has_path and of_flow == 1 - direction:
@@ -121,7 +125,7 @@ def find_seconds(
         elif of_path == direction:
             _remember(path_memory, path_bucket, path_way, path, time, direction)
         elif not second[row]:
-            _remember(flow_memory, bucket, way, flow, time, direction)
+            _remember(flow_memory, bucket, way, flow, time, direction + 2 * came)
 
 
 @oddflow.compiled

@@ -1,13 +1,14 @@
 """Sampling rates: what options records announce, and which rate applies to a flow."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from oddflow_plugins.sources.netflow.fields import DataSet, Fields
 from oddflow_plugins.sources.netflow.layouts import Integers, Slot
-from oddflow_plugins.sources.netflow.sessions import Session
+from oddflow_plugins.sources.netflow.sessions import Path, Session
 
 Floats = NDArray[np.float64]
 
@@ -15,9 +16,18 @@ Floats = NDArray[np.float64]
 _SCOPES = (
     ("sampler", Slot.SAMPLER, 0),
     ("interface", Slot.INTERFACE_SCOPE, 1),
+    ("interface", Slot.IN_INTERFACE, 1),
+    ("egress", Slot.OUT_INTERFACE, 1),
     ("template", Slot.TEMPLATE_SCOPE, 1),
 )
+_PATH = (Slot.SAMPLER, Slot.IN_INTERFACE, Slot.OUT_INTERFACE, Slot.DIRECTION)
 _HIGHEST_RATE = 2.0**32
+_HIGHEST_TRUE_RATE = 2**24
+"""Routers take no higher setting, and most rates pass it when their four bytes are reversed."""
+_HIGHEST_USUAL_RATE = 2**16
+
+RateOf = Callable[[str], float | None]
+"""From an exporter's address to the rate that the user has set for it."""
 
 
 def stated_rates(numbers: Integers) -> Floats:
@@ -47,35 +57,85 @@ def announced_rates(numbers: Integers) -> Iterator[tuple[str, float]]:
             yield next(scopes, "domain"), rate
 
 
-def flow_rates(
-    sets: Sequence[DataSet], fields: Fields, fallback: Callable[[Session, int], float | None]
-) -> tuple[Floats, int]:
-    """Each flow's rate, and how many flows come from a sampler whose rate is not known.
+@attrs.frozen
+class Sampling:
+    """Finds each flow's rate. `assumed` is for exporters that announce none, and `forced` overrules all."""
 
-    `fallback` gives the rate of a session's sampler (-1 for none) when the session itself knows none.
-    """
+    assumed: RateOf
+    forced: RateOf
+    caveats: set[str]
+    """It adds to these."""
+
+    def rates(
+        self, sets: Sequence[DataSet], fields: Fields, sessions: Iterable[Session]
+    ) -> tuple[Floats, int]:
+        """Each flow's rate, and how many flows seem to be sampled at a rate that is not known."""
+        announced, sampled = _announced(sets, fields, sessions)
+        stated = stated_rates(fields.numbers)
+        rates = np.where(stated > 0, stated, announced)
+        addresses = [each.session.address for each in sets]
+        assumed, forced = (
+            np.repeat([rate_of(address) or 0.0 for address in addresses], fields.records)
+            for rate_of in (self.assumed, self.forced)
+        )
+        if (high := (rates > _HIGHEST_USUAL_RATE) & (forced == 0)).any():
+            first = int(high.argmax())
+            self._doubt(addresses[np.cumsum(fields.records).searchsorted(first, "right")], rates[first])
+        if (impossible := rates > _HIGHEST_TRUE_RATE).any():
+            swapped = np.minimum(rates, 2**32 - 1).astype(np.uint32).byteswap()
+            mended = np.where((assumed == 0) & (swapped <= _HIGHEST_USUAL_RATE), swapped, 0)
+            rates, sampled = np.where(impossible, mended, rates), sampled | impossible
+        rates = np.where(forced > 0, forced, np.where(rates > 0, rates, assumed))
+        return np.maximum(rates, 1), int(np.count_nonzero((rates == 0) & sampled))
+
+    def _doubt(self, address: str, rate: float) -> None:
+        start = f"{f'Exporter {address}' if address else 'An exporter'} states a sampling rate"
+        if rate > _HIGHEST_TRUE_RATE:
+            self.caveats.add(
+                f"{start} that cannot be true (over 1 in {_HIGHEST_TRUE_RATE:,}). sampling_rate is used if "
+                "it is set, and otherwise the rate with its bytes reversed, if that is a usual one."
+            )
+        else:
+            self.caveats.add(
+                f"{start} of over 1 in {_HIGHEST_USUAL_RATE:,}. If that is wrong, set override_sampling_rate."
+            )
+
+
+def _announced(
+    sets: Sequence[DataSet], fields: Fields, sessions: Iterable[Session]
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """The rate that headers and options give each flow, or 0; and whether the flow seems to be sampled."""
+    announcing: dict[str, list[Session]] = {}
+    for session in sessions:
+        if session.rates:
+            announcing.setdefault(session.address, []).append(session)
     contexts: dict[tuple[Session, int, int], int] = {}
     of_sets = [contexts.setdefault((s.session, s.template, s.sampling), len(contexts)) for s in sets]
-    listed = list(contexts)
-    context, sampler = fields.spread(of_sets), fields.numbers[Slot.SAMPLER]
-    interface = np.full(len(context), -1)
-    if any(scope.startswith("interface") for session, _, _ in listed for scope in session.rates):
-        interface = fields.numbers[Slot.IN_INTERFACE]
+    listed, context = list(contexts), fields.spread(of_sets)
+    scopes = (scope for own in announcing.values() for session in own for scope in session.rates)
+    by_interface = any(scope.startswith(("interface", "egress")) for scope in scopes)
 
     # Look each combination up once.
     case, examples = context, (np.cumsum(fields.records) - fields.records)[np.unique(of_sets, True)[1]]
-    for column in (sampler, interface):
-        if column.min() < column.max():
+    for slot in _PATH if by_interface else _PATH[:1]:
+        if (column := fields.numbers[slot]).min() < column.max():
             values, codes = np.unique(column, return_inverse=True)
             _, examples, case = np.unique(case * len(values) + codes, True, True)
-    found = np.zeros(len(examples))
+    rates, sampled = np.zeros(len(examples)), np.zeros(len(examples), bool)
     for at, row in enumerate(examples):
         session, template, in_header = listed[context[row]]
-        rate = in_header or session.rate(int(sampler[row]), int(interface[row]), template)
-        found[at] = rate or fallback(session, int(sampler[row])) or 0
+        path = Path(*fields.numbers[_PATH, row].tolist())
+        others = [other for other in announcing.get(session.address, ()) if other is not session]
+        rates[at] = in_header or session.rate(path, template) or _from_others(session, path, others) or 0
+        # Devices give unsampled flows the sampler 0.
+        hinted = session.has_samplers() or (bool(others) and not session.rates)
+        sampled[at] = path.sampler > 0 or (path.sampler < 0 and hinted)
+    return rates[case], sampled[case]
 
-    stated = stated_rates(fields.numbers)
-    rates = np.where(stated > 0, stated, found[case])
-    # Devices give unsampled flows the sampler 0.
-    sampled = (sampler > 0) | ((sampler < 0) & np.array([each[0].has_samplers() for each in listed])[context])
-    return np.maximum(rates, 1), int(np.count_nonzero((rates == 0) & sampled))
+
+def _from_others(session: Session, path: Path, others: list[Session]) -> float | None:
+    """Some devices announce their samplers in another domain, or all their options from another port."""
+    rates = {other.rates.get(f"sampler {path.sampler}") for other in others if other.key != session.key}
+    rates |= {other.rate(path, 0) for other in others if other.sends_only_options()}
+    rates.discard(None)
+    return rates.pop() if len(rates) == 1 else None

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from copy import deepcopy
+from typing import NamedTuple
 
 import attrs
 
@@ -15,6 +16,16 @@ _FIRST_NUMBERS = 1024
 _DAY_SECONDS = 86_400
 _MOST_RATES = 4096
 _MESSAGES_LOST_IN_A_MOVE = 4
+_EGRESS = 1
+
+
+class Path(NamedTuple):
+    """What a flow says of where it was sampled. What it leaves out is -1."""
+
+    sampler: int
+    came: int
+    left: int
+    direction: int
 
 
 def _ahead(number: int, other: int) -> int:
@@ -101,14 +112,24 @@ class Session:
     def has_room_for(self, scope: str) -> bool:
         return scope in self.rates or len(self.rates) < _MOST_RATES
 
-    def rate(self, sampler: int, interface: int, template: int) -> float | None:
-        for scope in (f"sampler {sampler}", f"interface {interface}", f"template {template}", "domain"):
+    def rate(self, flow: Path, template: int) -> float | None:
+        """The announced rate of the narrowest scope that holds the flow."""
+        inward, outward = [f"interface {flow.came}"], [f"egress {flow.left}", f"interface {flow.left}"]
+        interfaces = outward + inward if flow.direction == _EGRESS else inward
+        wider = [f"template {template}", "domain"]
+        # A flow that states no direction, and came in where nothing samples, was sampled on its way out.
+        scopes = [*interfaces, *wider] if flow.direction >= 0 else [*inward, outward[0], *wider, outward[1]]
+        for scope in (f"sampler {flow.sampler}", *scopes):
             if scope in self.rates:
                 return self.rates[scope]
         # Many devices announce their one sampler, and never name it in a flow.
-        unnamed = ("sampler",) * (sampler < 0) + ("interface",) * (interface < 0)
+        kinds = {"sampler": flow.sampler, "interface": flow.came, "egress": flow.left}
+        unnamed = tuple(kind for kind, number in kinds.items() if number < 0)
         rates = {rate for scope, rate in self.rates.items() if scope.startswith(unnamed)}
         return rates.pop() if len(rates) == 1 else None
+
+    def sends_only_options(self) -> bool:
+        return not any(template.startswith("flows") for template in self.templates.values())
 
     def has_samplers(self) -> bool:
         return any(scope.startswith("sampler") for scope in self.rates)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.sources.addresses import Bytes
@@ -22,30 +23,76 @@ _TEMPLATES = {
     _IPV4_DATA: f"{_COMMON} 224:4 4:4 8:4 12:4 7:4 11:4 6:4",
     _IPV6_DATA: f"{_COMMON} 224:4 4:4 27:16 28:16 7:4 11:4 6:4",
 }
-_UNUSABLE, _DROPPING = 0, 2
+_UNUSABLE, _CORRECTED = 0, 2
 """Places in a tally, beside those of the kinds of record."""
 _INTERNAL = 0x3FFFFFFF
 _INGRESS, _EGRESS, _NEITHER = range(3)
 _FDDI_LINK, _UNKNOWN_LINK = 10, 0xFFFF
 
+_SAMPLER = np.dtype([("key", "i8"), ("sequence", "i8"), ("pool", "i8"), ("drops", "i8"), ("pace", "f8")])
+_MOST_SAMPLERS = 16381
+_PACE_SAMPLES = 8
+"""About how many samples a sampler's pace is averaged over."""
+_FALLING_BEHIND, _HIGHEST_PACE = 3.0, 12.0
+"""In multiples of the stated rate. Chance alone hardly ever takes the average to the first. The second
+keeps it from being reached in one step, by a pool that is brought up to date only now and then."""
 
-def records_of(samples: bytes, counts: Counter[str]) -> Iterator[tuple[str, bytes, int]]:
-    """Each template that the samples need, with its records and their number."""
-    data = np.frombuffer(samples, np.uint8)
-    written = np.empty(len(data), np.uint8)
-    tally = np.zeros(5, np.int64)
-    for kind, template in _TEMPLATES.items():
-        if kind == _HEADER or tally[kind]:
-            tally[:] = 0
-            if size := _rewrite(data, kind, written, tally):
-                yield template, written[:size].tobytes(), int(tally[kind])
-    if tally[_UNUSABLE] or tally[_DROPPING]:
-        counts["samples_without_packets"] += int(tally[_UNUSABLE])
-        counts["samples_of_overloaded_agents"] += int(tally[_DROPPING])
+
+class Samplers(oddflow.Stateful):
+    """Each data source's last sample, which tells how many packets its next one stands for."""
+
+    def __init__(self) -> None:
+        self.table: Integers | None = None
+
+    def records(self, samples: bytes, agent: int, counts: Counter[str]) -> Iterator[tuple[str, bytes, int]]:
+        """Each template that the samples need, with its records and their number."""
+        if self.table is None:
+            self.table = np.zeros((_MOST_SAMPLERS, len(_SAMPLER)), np.int64)
+        samplers = self.table.view(_SAMPLER)[:, 0]
+        data = np.frombuffer(samples, np.uint8)
+        written = np.empty(len(data), np.uint8)
+        tally = np.zeros(5, np.int64)
+        for kind, template in _TEMPLATES.items():
+            if kind == _HEADER or tally[kind]:
+                tally[:] = 0
+                if size := _rewrite(data, kind, written, tally, samplers, agent):
+                    yield template, written[:size].tobytes(), int(tally[kind])
+                if tally[_CORRECTED]:
+                    counts["samples_of_overloaded_agents"] += int(tally[_CORRECTED])
+        if tally[_UNUSABLE]:
+            counts["samples_without_packets"] += int(tally[_UNUSABLE])
 
 
 @oddflow.compiled
-def _rewrite(data: Bytes, wanted: int, out: Bytes, tally: Integers) -> int:
+def _packets_sampled(
+    samplers: NDArray[np.void], key: int, sequence: int, rate: int, pool: int, drops: int
+) -> int:
+    """The stated rate, unless the agent takes fewer samples than that: then the growth of its pool.
+
+    The pool alone would add noise, and some agents leave it at 0. Samples that were lost on their way are
+    not made up for, since the next one would look like a burst.
+    """
+    last = samplers[key % len(samplers)]
+    steps = (sequence - last["sequence"]) & 0xFFFFFFFF
+    grown, dropped = (pool - last["pool"]) & 0xFFFFFFFF, (drops - last["drops"]) & 0xFFFFFFFF
+    follows = last["key"] == key and 0 < steps < 2**31 and dropped < 2**31 and rate > 0
+    last["key"], last["sequence"], last["pool"], last["drops"] = key, sequence, pool, drops
+    if not follows:
+        last["pace"] = 1.0
+        return rate
+    by_pool = grown / steps if grown < 2**31 else 0.0
+    by_drops = rate * (1 + dropped / steps)
+    last["pace"] += (min(by_pool / rate, _HIGHEST_PACE) - last["pace"]) / _PACE_SAMPLES
+    # Some agents count the drops of all their sources together, so the pool is the better witness.
+    if by_pool and (last["pace"] > _FALLING_BEHIND or (dropped and by_pool < _FALLING_BEHIND * by_drops)):
+        return max(1, round(by_pool))
+    return round(min(by_drops, 2.0**31))
+
+
+@oddflow.compiled
+def _rewrite(
+    data: Bytes, wanted: int, out: Bytes, tally: Integers, samplers: NDArray[np.void], agent: int
+) -> int:
     """Write the samples whose best record is of the `wanted` kind, and give the bytes that they take.
 
     The samples' own lengths have been checked. A record is always shorter than its sample.
@@ -69,10 +116,13 @@ def _rewrite(data: Bytes, wanted: int, out: Bytes, tally: Integers) -> int:
         else:
             source, rate_at = _interface(data, at + 4), at + 12
             came, left = _interface(data, at + 24), _interface(data, at + 32)
-        tally[_DROPPING] += _word(data, rate_at + 8) > 0
+        key = (agent << 30) + _word(data, at + 4) + (0 if form == _FLOW_SAMPLE else _word(data, at + 8)) + 1
+        stated, pool, drops = _word(data, rate_at), _word(data, rate_at + 4), _word(data, rate_at + 8)
+        rate = _packets_sampled(samplers, key, _word(data, at), stated, pool, drops)
+        tally[_CORRECTED] += rate != stated
         direction = _NEITHER if not source else _INGRESS if source == came else _EGRESS + (source != left)
         src_as, dst_as = _as_numbers(data, records, end)
-        for value in (came, left, _word(data, rate_at), direction, src_as, dst_as):
+        for value in (came, left, rate, direction, src_as, dst_as):
             size = _put(out, size, value)
         length = 28 if kind == _IPV4_DATA else 52
         if kind == _HEADER:

@@ -6,7 +6,7 @@ import functools
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,9 @@ class Netflow(Collector):
         "N of 1-in-N sampling where none is announced: one number, or one for each address or prefix.",
         ge=1,
     )
+    override_sampling_rate: float | dict[str, float] | None = oddflow.param(
+        None, "Like `sampling_rate`, but in place of a rate that is announced wrongly.", ge=1
+    )
     template_wait: timedelta = oddflow.param(
         timedelta(minutes=2), "How long the collector holds data that is ahead of its template."
     )
@@ -58,10 +61,11 @@ class Netflow(Collector):
 
     def validate(self) -> None:
         super().validate()
-        if isinstance(self.sampling_rate, dict):
-            by_prefix("sampling_rate", self.sampling_rate)
-            if not all(1 <= rate < math.inf for rate in self.sampling_rate.values()):
-                raise ValueError("sampling_rate: each rate must be 1 or more. For 1 in 1000, write 1000.")
+        for name in ("sampling_rate", "override_sampling_rate"):
+            if isinstance(rates := getattr(self, name), dict):
+                by_prefix(name, rates)
+                if not all(1 <= rate < math.inf for rate in rates.values()):
+                    raise ValueError(f"{name}: each rate must be 1 or more. For 1 in 1000, write 1000.")
 
     @classmethod
     def recognise(cls, input: oddflow.Input) -> float:
@@ -77,9 +81,9 @@ class Netflow(Collector):
     def decoder(self) -> Decoder:
         from oddflow_plugins.sources.netflow.decoder import Decoder
 
-        rate = self.sampling_rate
-        assumed = by_prefix("", rate) if isinstance(rate, dict) else lambda _: rate if rate > 1 else None
-        return Decoder(self.max_exporters, self.max_templates, assumed)
+        assumed = None if self.sampling_rate == 1 else self.sampling_rate
+        rates = _by_exporter(assumed), _by_exporter(self.override_sampling_rate)
+        return Decoder(self.max_exporters, self.max_templates, *rates)
 
     def read(self, input: oddflow.Input, request: oddflow.Request) -> Iterator[oddflow.Records]:
         if input.url is not None:
@@ -150,3 +154,7 @@ class Netflow(Collector):
         decoder.counts.clear()
         decoder.caveats.clear()
         return oddflow.Records(frame)
+
+
+def _by_exporter(rate: float | dict[str, float] | None) -> Callable[[str], float | None]:
+    return by_prefix("", rate) if isinstance(rate, dict) else lambda _: rate

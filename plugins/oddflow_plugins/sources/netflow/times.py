@@ -9,6 +9,7 @@ from oddflow_plugins.sources.netflow.layouts import Clock, Integers, Slot, Trait
 
 _NONE = -(2**62)
 _YEAR_10000 = 253_402_300_800 * 10**6
+_YEAR_2000 = 946_684_800 * 10**6
 _DAY = 86_400 * 10**6
 _LONGEST_FLOW = 3650 * _DAY
 _NTP_TO_UNIX = 2_208_988_800
@@ -37,12 +38,14 @@ def flow_times(sets: Sequence[DataSet], fields: Fields) -> tuple[Integers, Integ
     start = np.where(start != _NONE, start, end - duration)
 
     # No flow ends long after its export: the device's two counts of uptime disagree.
-    ahead = by_uptime & (end > exported + _DAY)
-    if ahead.any():
-        start, end = np.where(ahead, exported - (end - start), start), np.where(ahead, exported, end)
+    astray = by_uptime & (end > exported + _DAY)
+    # Nor does one end before 2000: the device's clock was not set.
+    astray |= (end < _YEAR_2000) & (exported > _YEAR_2000)
+    if astray.any():
+        start, end = np.where(astray, exported - (end - start), start), np.where(astray, exported, end)
     wrong = (start > end) | (end >= _YEAR_10000) | (end - start > _LONGEST_FLOW)
     end = np.where(end < _YEAR_10000, end, exported)
-    return np.where(wrong, end, start), end, int(np.count_nonzero(wrong | ahead))
+    return np.where(wrong, end, start), end, int(np.count_nonzero(wrong | astray))
 
 
 def _uptime(sets: Sequence[DataSet], fields: Fields, exported: Integers) -> Integers:

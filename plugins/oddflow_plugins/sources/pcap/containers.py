@@ -1,19 +1,42 @@
-"""The two file formats: their headers, and cutting a stream of bytes into whole packets."""
+"""The two file formats: their headers, and cutting a stream of bytes into whole packets.
+
+It is imported to recognise an input, so it loads the kernels only when a capture is read.
+"""
+
+from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import oddflow
-from oddflow_plugins.sources.pcap import framing
-from oddflow_plugins.sources.pcap.framing import Bytes, Integers
-from oddflow_plugins.sources.pcap.magic import PCAP_MAGICS, SECTION, SECTION_IS_BIG_ENDIAN, is_pcapng
+
+if TYPE_CHECKING:
+    from oddflow_plugins.sources.pcap.framing import Bytes, Integers
 
 _BATCH_PACKETS = 2**17
 _MOST_INTERFACES = 2**16
 _FILE_HEADER_BYTES = 24
 _RESOLUTION_OPTION, _OFFSET_OPTION = 9, 14
+PCAP_MAGICS = {
+    magic.to_bytes(4, order): (order == "big", ticks, header)
+    for magic, ticks, header in ((0xA1B2C3D4, 10**6, 16), (0xA1B23C4D, 10**9, 16), (0xA1B2CD34, 10**6, 24))
+    for order in ("big", "little")
+}
+"""For each: whether numbers are big-endian, the ticks in a second, and the size of a packet's header."""
+
+SECTION = b"\x0a\x0d\x0d\x0a"
+SECTION_IS_BIG_ENDIAN = {b"\x1a\x2b\x3c\x4d": True, b"\x4d\x3c\x2b\x1a": False}
+
+
+def is_pcapng(head: bytes) -> bool:
+    return head[:4] == SECTION and head[8:12] in SECTION_IS_BIG_ENDIAN
+
+
+def is_capture(head: bytes) -> bool:
+    return head[:4] in PCAP_MAGICS or is_pcapng(head)
 
 
 class Capture:
@@ -32,6 +55,8 @@ class Capture:
 
     def feed(self, block: bytes) -> Iterator[tuple[Bytes, Integers]]:
         """Yield a buffer and an index of the packets in it, valid until the next."""
+        from oddflow_plugins.sources.pcap import framing
+
         buffer, at = self._rest + block, 0
         if not self._begun:
             if len(buffer) < _FILE_HEADER_BYTES:
@@ -52,7 +77,7 @@ class Capture:
             if why == framing.NEEDS_DATA:
                 break
             if why == framing.HEADER:
-                if not (size := self._take_header(buffer, at)):
+                if not (size := self._take_header(buffer, at, framing.LONGEST_BLOCK)):
                     break
                 at += size
         self._rest = buffer[at:]
@@ -78,13 +103,13 @@ class Capture:
         self._pcap = big, ticks, header, link
         return _FILE_HEADER_BYTES
 
-    def _take_header(self, buffer: bytes, at: int) -> int:
+    def _take_header(self, buffer: bytes, at: int, longest: int) -> int:
         """Read the header of a section or an interface. Gives its size, or 0 if it is not all there."""
         section = buffer.startswith(SECTION, at)
         big = SECTION_IS_BIG_ENDIAN.get(buffer[at + 8 : at + 12]) if section else self._big
         order = ">" if big else "<"
         (size,) = struct.unpack_from(order + "I", buffer, at + 4)
-        if big is None or size % 4 or not 20 <= size <= framing.LONGEST_BLOCK:
+        if big is None or size % 4 or not 20 <= size <= longest:
             raise self._damaged(at)
         block = buffer[at : at + size]
         if len(block) < size:

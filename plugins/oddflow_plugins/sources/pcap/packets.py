@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 
 from oddflow_plugins.sources.addresses import address_columns
-from oddflow_plugins.sources.pcap import headers, links
+from oddflow_plugins.sources.pcap import headers, links, tunnels
 from oddflow_plugins.sources.pcap.framing import LINK, TIME, Bytes, Integers
 
 _REASONS = {
@@ -15,6 +15,8 @@ _REASONS = {
     links.UNKNOWN_LINK: "packets_of_unknown_links",
     links.UNTIMED: "packets_without_time",
 }
+_MOST_LAYERS = 3
+_MOST_TUNNELS = 4096
 _OPTIONAL = {
     "src_port": headers.SRC_PORT,
     "dst_port": headers.DST_PORT,
@@ -60,15 +62,20 @@ class Packets:
 class Dissector:
     """Makes the records of one capture, and remembers what it had to skip."""
 
-    def __init__(self) -> None:
+    def __init__(self, open_tunnels: bool) -> None:
+        self._open_tunnels = open_tunnels
+        self._opened_ends = np.empty(0, np.uint64)
         self.packets = 0
+        self.in_tunnels = 0
+        """Packets of tunnels that were not opened."""
         self.unknown_links: set[int] = set()
         self.untimed = False
         self._fragments = np.full((4093, 5), -1, np.int64)
 
     def records(self, data: Bytes, index: Integers) -> tuple[pl.DataFrame, dict[str, int]]:
-        """The IP packets, and how many others there were of each kind."""
+        """The IP packets, and counts of those that were skipped or unwrapped."""
         packets = Packets.of(data, index, self._fragments)
+        opened, remnants = self._open(data, index, packets)
         frame = pl.DataFrame(
             {
                 "time": pl.Series(index[:, TIME].copy()).cast(pl.Datetime("us")),
@@ -80,9 +87,37 @@ class Dissector:
         ).with_columns(pl.when(pl.col(name) >= 0).then(name) for name in _OPTIONAL)
         frame = frame.cast({"fragment": pl.Boolean})
 
-        if skipped := packets.skipped():
-            frame = frame.filter(pl.Series(packets.kept))
+        if (skipped := packets.skipped()) or remnants.any():
+            frame = frame.filter(pl.Series(packets.kept & ~remnants))
             self.unknown_links.update(np.unique(index[packets.fates == links.UNKNOWN_LINK, LINK]).tolist())
             self.untimed |= _REASONS[links.UNTIMED] in skipped
         self.packets += frame.height
-        return frame, skipped
+        return frame, skipped | ({"unwrapped_packets": opened} if opened else {})
+
+    def _open(self, data: Bytes, index: Integers, packets: Packets) -> tuple[int, np.ndarray]:
+        """Put the packets that are carried in place of those that carry them, and say how many.
+
+        Also gives the later fragments of the carriers, whose bytes the packets inside have counted already.
+        """
+        opened, remnants = np.zeros(len(index), bool), np.zeros(len(index), bool)
+        rows = np.flatnonzero(packets.kept & tunnels.may_carry(packets.fields))
+        layer = index[rows]
+        for _ in range(_MOST_LAYERS):
+            if not len(rows):
+                break
+            fields = packets.fields[:, rows]
+            mirrored, tunnelled, layer = tunnels.carried(data, layer, fields)
+            wanted = mirrored | (tunnelled & self._open_tunnels)
+            self.in_tunnels += int(np.count_nonzero(tunnelled & ~wanted))
+            ends = packets.addresses[rows].view(np.uint64).reshape(-1, 4) @ np.array([1, 3, 5, 7], np.uint64)
+            fragmented = wanted & (fields[headers.PLACE] == 1)
+            self._opened_ends = np.union1d(self._opened_ends[:_MOST_TUNNELS], ends[fragmented])
+            remnants[rows] = (fields[headers.PLACE] > 1) & np.isin(ends, self._opened_ends)
+
+            rows, layer = rows[wanted], layer[wanted]
+            inner = Packets.of(data, layer, self._fragments)
+            opened[rows], packets.fates[rows], packets.fields[:, rows] = True, inner.fates, inner.fields
+            packets.addresses[rows], packets.lengths[rows] = inner.addresses, inner.lengths
+            deeper = inner.kept & tunnels.may_carry(inner.fields)
+            rows, layer = rows[deeper], layer[deeper]
+        return int(np.count_nonzero(opened)), remnants

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import oddflow
-from oddflow_plugins.sources.pcap.magic import is_capture
+from oddflow_plugins.sources.pcap.containers import Capture, is_capture
 
 if TYPE_CHECKING:
     import polars as pl
@@ -19,9 +19,18 @@ _UDP = 17
 class Pcap(oddflow.Source):
     """Reads packet captures, pcap or pcapng, as one record for each IP packet.
 
-    A packet's bytes are those that its IP header states, so a snap length does not change them. It reads
-    Ethernet (with tags, MPLS and PPPoE), Linux cooked, NFLOG, loopback, PPP, raw IP and other links. A
-    fragment is a packet of its own, with the ports of its first fragment if that came before it.
+    A packet's bytes are those that its IP header states, so a snap length does not change them. Where
+    segmentation offload left that 0, they are the length on the wire less the link's header. A field that the
+    snap length cut off is empty. A later fragment takes the ports of its first fragment, if that came in the
+    minute before and is among the few thousand remembered.
+
+    Links: Ethernet, raw IP, PPP, PPPoE, Cisco HDLC, Frame Relay, ATM, FDDI, Linux cooked, NFLOG, BSD's
+    loopback, pflog and enc, PKTAP and Juniper's. Before IP there may be VLAN tags, 802.1BR, VN-Tag, Cisco's
+    metadata, HSR, unencrypted MACsec, SNAP, 802.1ah, TRILL, NSH and MPLS, which carries IP if the length fits
+    and otherwise Ethernet. Mirrored packets (ERSPAN, TZSP) are always unwrapped.
+
+    Damaged framing is an error, as is a packet over 1 MiB or a pcapng block over 16 MiB. pcapng's simple
+    blocks have no time, and are skipped.
 
     >>> import io
     >>> capture = bytes.fromhex(
@@ -37,15 +46,18 @@ class Pcap(oddflow.Source):
     gives = "records"
     default_extractor = "traffic"
 
+    open_tunnels: bool = oddflow.param(
+        False, "Count the packets inside GRE, VXLAN, Geneve and IP in IP, in place of the tunnel's own."
+    )
+
     @classmethod
     def recognise(cls, input: oddflow.Input) -> float:
         return 0.95 * is_capture(input.head)  # `netflow` is surer of a capture of flow exports.
 
     def read(self, input: oddflow.Input, request: oddflow.Request) -> Iterator[oddflow.Records]:
-        from oddflow_plugins.sources.pcap.containers import Capture
         from oddflow_plugins.sources.pcap.packets import Dissector
 
-        capture, dissector = Capture(input.name), Dissector()
+        capture, dissector = Capture(input.name), Dissector(self.open_tunnels)
         with input.open() as stream:
             read = stream.read1 if input.live else stream.read
             while block := read(_BLOCK_BYTES):
@@ -55,6 +67,11 @@ class Pcap(oddflow.Source):
                         self.count(reason, packets)
                     if frame.height and frame.height == dissector.packets:
                         self._point_out_exports(frame, input.name)
+                    if dissector.in_tunnels > dissector.packets / 2:
+                        self.notice(
+                            f"{input.name}: most of its packets are a tunnel's, and are counted for its two "
+                            "ends. To count the packets inside, add --set source.open_tunnels=true."
+                        )
                     if frame.height:
                         yield oddflow.Records(frame, "packet")
 
