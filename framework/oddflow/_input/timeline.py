@@ -18,7 +18,7 @@ from oddflow._core.manifest import Settings
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.series import Rows, SeriesSet
 
-LABEL = "label"
+LABEL, NO_GAP = "label", "no_gap"
 LONGEST_MARKED_GAP = 10_000
 _STEPS_TO_LEARN = 8
 
@@ -53,7 +53,7 @@ class Timeline:
         if chunk.times is None:
             return self._numbered(chunk)
         times = chunk.times.astype("datetime64[us]", copy=False).view(np.int64)
-        gaps = self._absent_before(times, name)
+        gaps = self._absent_before(times, name, chunk.channels.get(NO_GAP))
         return self._numbered(chunk) if gaps is None else self._with_gaps(chunk, times, *gaps)
 
     def save(self) -> Entries:
@@ -102,14 +102,16 @@ class Timeline:
     def _numbered(self, chunk: Chunk) -> Iterable[Rows]:
         first, self.next_row = self.next_row, self.next_row + len(chunk.values)
         channels, labels = chunk.channels, None
-        if channels is not EMPTY and LABEL in channels:
-            labels = channels[LABEL]
-            channels = {name: array for name, array in channels.items() if name != LABEL} or EMPTY
+        if channels is not EMPTY and (LABEL in channels or NO_GAP in channels):
+            labels = channels.get(LABEL)
+            channels = {
+                name: array for name, array in channels.items() if name not in (LABEL, NO_GAP)
+            } or EMPTY
         times = None if chunk.times is None else chunk.times.astype("datetime64[us]", copy=False)
         rows = np.arange(first, self.next_row)
         return self.series.follow(Chunk(chunk.values, chunk.columns, times, channels, rows), labels)
 
-    def _absent_before(self, times: Integers, name: str) -> tuple[Integers, Integers] | None:
+    def _absent_before(self, times: Integers, name: str, no_gap: Any) -> tuple[Integers, Integers] | None:
         """For each time, how many rows are missing just before it, and the usual step. None if none are."""
         previous = self.last_time
         if len(times) == 1 and previous is not None and self.step and times.item(0) - previous == self.step:
@@ -135,6 +137,8 @@ class Timeline:
         if self.step and not self._fixed:
             self._relearn(steps[at:], usual[at:], name)
         absent = np.where(usual > 0, (steps + usual // 2) // np.maximum(usual, 1) - 1, 0).clip(min=0)
+        if no_gap is not None:
+            absent[no_gap] = 0
         for at in np.flatnonzero(absent > LONGEST_MARKED_GAP).tolist():
             moment = iso_times(times[at : at + 1].view("datetime64[us]"))[0]
             self._journal.notice(

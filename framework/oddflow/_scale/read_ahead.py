@@ -136,7 +136,7 @@ def in_large_chunks(items: Iterator[Any]) -> Iterator[Any]:
             if not isinstance(item, Chunk):
                 yield item
                 continue
-            if held and item.columns != held[0].columns:
+            if held and (item.columns != held[0].columns or item.channels.keys() != held[0].channels.keys()):
                 joined, held = Chunk.concat(held), []
                 yield joined
             held.append(item)

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from oddflow_plugins.formats.text import SPACES, Block, count_byte, spaces_to_tabs
+from oddflow_plugins.formats.text import SPACES, Alignment, Block, count_byte, spaces_to_tabs
 
 Types = Mapping[str, type[pl.DataType]]
 
@@ -63,6 +63,8 @@ class DelimitedReader:
     """Whether a quoted cell may go on in the next line. If not, a stray quote holds up no other line."""
     joins_clock: bool = False
     """Whether a date and the time of day after it are one cell, where spaces separate."""
+    alignment: Alignment | None = None
+    """Where spaces separate: the columns' places, if runs of spaces alone do not tell them."""
     null: str | None = None
     unread: Iterator[Block] | None = None
     """If `is_end` has stopped the reading: the blocks from that line on."""
@@ -114,6 +116,8 @@ class DelimitedReader:
         return "\t" if self.separator == SPACES else self.separator
 
     def _regular(self, data: bytes) -> bytes:
+        if self.alignment is not None:
+            return self.alignment.to_tabs(data)
         return spaces_to_tabs(data, self.joins_clock) if self.separator == SPACES else data
 
     def _by_polars(self, block: Block, wanted: Sequence[int] | None) -> pl.DataFrame | None:

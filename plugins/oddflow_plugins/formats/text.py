@@ -8,7 +8,7 @@ from __future__ import annotations
 import codecs
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -45,6 +45,7 @@ SUMMARY = (
 )
 """The first cell of a row that sums up the others."""
 
+_WIDE_GAP = re.compile("  +")
 _WORD = re.compile(rb'"[^"]*"(?=\s|$)|\S+')
 _BEFORE_CLOCK = re.compile(rb"\t(?=\d\d?:\d\d)(?:(?<=[-/.]\d\d\t)|(?<=[-/.]\d{4}\t))")
 
@@ -270,3 +271,73 @@ def spaces_to_tabs(data: bytes, joins_clock: bool = True) -> bytes:
     words = _WORD.findall if b'"' in data else bytes.split
     data = b"\n".join(b"\t".join(words(line)) for line in data.split(b"\n"))
     return _BEFORE_CLOCK.sub(b" ", data) if joins_clock else data
+
+
+@attrs.frozen
+class Alignment:
+    """Columns that are lined up with spaces, so that a cell may hold a space or be empty.
+
+    >>> lines = ["link   In Octets  Out", "Gi 0/1        12    7", "Gi 0/2              8"]
+    >>> list(map(Alignment.of(lines[0], lines[1:], str.isdigit).cells, lines))
+    [['link', 'In Octets', 'Out'], ['Gi 0/1', '12', '7'], ['Gi 0/2', '', '8']]
+    """
+
+    spans: tuple[tuple[int, int], ...]
+    """Where each column starts and ends, in characters."""
+    plain: bool = False
+    """Whether runs of spaces part the cells, so that places matter only in a row that has an empty one."""
+
+    @staticmethod
+    def of(header: str, rows: Sequence[str], is_value: Callable[[str], bool]) -> Alignment | None:
+        """None unless blank strips run between the columns of all these lines.
+
+        `is_value` knows a number or a date, which may hold a space.
+        """
+        width = max(map(len, (header, *rows)))
+        filled = np.array([line.ljust(width) for line in (header, *rows)]).view(np.uint32) != ord(" ")
+        named, used = filled[:width], filled[width:].reshape(-1, width).any(axis=0)
+
+        def belong_together(left: slice, right: slice) -> bool:
+            if not used[right].any():
+                return bool(named[left.stop - 1])
+            row = next((row for row in rows if row[left].strip() and row[right].strip()), "")
+            first, second = row[left].strip(), row[right].strip()
+            if is_value(first):
+                return is_value(f"{first} {second}") and not is_value(second)
+            return not all(named[part].any() and used[part].any() for part in (left, right))
+
+        spans: list[tuple[int, int]] = []
+        for start, end in np.flatnonzero(np.diff(named | used, prepend=0, append=0)).reshape(-1, 2).tolist():
+            if spans and start - spans[-1][1] == 1 and belong_together(slice(*spans[-1]), slice(start, end)):
+                start = spans.pop()[0]
+            spans.append((start, end))
+        if len(spans) < 2 or not all(named[start:end].any() for start, end in spans[1:]):
+            return None
+        if any("  " in line[start:end].strip() for line in (header, *rows) for start, end in spans):
+            return None
+        return Alignment(tuple(spans))
+
+    def cells(self, line: str) -> list[str]:
+        """A line that is out of alignment is parted at its spaces."""
+        if len(apart := _WIDE_GAP.split(line.strip())) == len(self.spans):
+            return apart
+        cells = [""] * len(self.spans)
+        for word in re.finditer(r"\S+", line):
+            over = [
+                at for at, (start, end) in enumerate(self.spans) if start < word.end() and word.start() < end
+            ]
+            if len(over) != 1 or (cells[over[0]] and line[word.start() - 2] == " "):
+                return spaces_to_tabs(line.encode()).decode().split("\t")
+            cells[over[0]] += f" {word[0]}"
+        return [cell.strip() for cell in cells]
+
+    def to_tabs(self, data: bytes) -> bytes:
+        parted, tabs = spaces_to_tabs(data) if self.plain else data, len(self.spans) - 1
+        if self.plain and count_byte(parted, b"\t") == tabs * count_byte(parted, b"\n"):
+            return parted
+        lines = parted.decode().split("\n")
+        for at, line in enumerate(data.decode().split("\n")):
+            short_row = lines[at].count("\t") < tabs and lines[at][:1].isdigit()
+            if line.strip() and (short_row or not self.plain):
+                lines[at] = "\t".join(self.cells(line))
+        return "\n".join(lines).encode()

@@ -20,7 +20,7 @@ import polars as pl
 
 import oddflow
 from oddflow_plugins.formats.dates import DAY, ORDERS, Order, Spelling, spelling
-from oddflow_plugins.formats.zones import LocalClock
+from oddflow_plugins.formats.zones import LocalClock, UnnamedClock
 
 Unit = Literal["s", "ms", "us", "ns", "days"]
 
@@ -40,7 +40,7 @@ class TimeColumn:
 
     `timezone`, `date_order`, `time_unit` and `time_format` are the source's parameters of those names,
     which the messages point to. Times with no offset are in `timezone`, or else in UTC. `scattered` times
-    are only roughly in order.
+    are only roughly in order. `unnamed_clock` makes what reads the times if there is no `timezone`.
     """
 
     def __init__(
@@ -54,8 +54,9 @@ class TimeColumn:
         time_unit: Unit | None = None,
         time_format: str | None = None,
         scattered: bool = False,
+        unnamed_clock: Callable[[], UnnamedClock] | None = None,
     ) -> None:
-        self._scattered = scattered
+        self._scattered, self._unnamed_clock = scattered, unnamed_clock
         self._name, self._column, self._notice = input_name, column, notice
         self._timezone, self._unit, self._format = timezone, time_unit, time_format
         self._orders = [date_order] if date_order else list(ORDERS)
@@ -69,12 +70,16 @@ class TimeColumn:
 
     def rewind(self) -> None:
         """Start again at the input's first row, keeping what has been decided."""
-        self._clock = LocalClock(self._timezone, self._scattered) if self._timezone else None
+        self._clock: LocalClock | UnnamedClock | None = None
+        if self._timezone:
+            self._clock = LocalClock(self._timezone, self._scattered)
+        elif self._unnamed_clock:
+            self._clock = self._unnamed_clock()
 
     @property
     def met_repeated_hour(self) -> bool:
         """Whether a local time fell in the hour that comes twice, so that the order of rows mattered."""
-        return self._clock is not None and self._clock.met_repeated_hour
+        return isinstance(self._clock, LocalClock) and self._clock.met_repeated_hour
 
     def survey(self, cells: pl.Series) -> bool:
         """Learn from cells before they are read. True while 01/02/2024 could be either of two days.
@@ -246,7 +251,7 @@ class TimeColumn:
         time = day * DAY + said.clock
         if said.offset is not None:
             return time - said.offset, None
-        return None, None if self._clock is None and (said.unknown_zone or self._zoned) else time
+        return None, None if not self._timezone and (said.unknown_zone or self._zoned) else time
 
     def _day(self, said: Spelling) -> int | None:
         days = {said.days[order] for order in self._orders if order in said.days}

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import zoneinfo
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+HOUR = 3600 * 10**6
+
+# One zone for each rule of summer time, in force or lately ended.
+_ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "Atlantic/Azores", "Asia/Jerusalem", "Africa/Cairo"),
+    *("America/New_York", "America/Mexico_City", "America/Havana", "America/Santiago", "America/Sao_Paulo"),
+    *("Australia/Sydney", "Pacific/Auckland", "Asia/Beirut", "Asia/Tehran"),
+)
+_AROUND = 3 * HOUR
+"""The rows this near a change of the clock show how long a step is."""
 _ROWS_REMEMBERED = 2**15
 _NEIGHBOURS = 15
 _CLOSE = 300 * 10**6
@@ -44,6 +59,128 @@ class LocalClock:
             early = early.scatter(early.is_not_null().arg_true(), first[len(self._recent) :])
         self._recent = first[-_ROWS_REMEMBERED:]
         return early
+
+
+class Change(NamedTuple):
+    hour: int
+    """The start of the local hour that is skipped or repeated."""
+    repeated: bool
+    zone: str
+    """One in which that happens."""
+
+
+@functools.cache
+def _changes_in(year: int) -> list[Change]:
+    changes: dict[int, Change] = {}
+    days = [datetime(year, 1, 1, 12) + timedelta(days=day) for day in range(365)]
+    for zone in map(zoneinfo.ZoneInfo, _ZONES):
+        for day, next_day in itertools.pairwise(days):
+            if zone.utcoffset(day) == zone.utcoffset(next_day):
+                continue
+            for local in (day + timedelta(hours=hours) for hours in range(24)):
+                first, second = (local.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
+                if abs(second - first) == 3600:
+                    hour = (local - datetime(1970, 1, 1)) // timedelta(microseconds=1)
+                    changes.setdefault(hour, Change(hour, second > first, zone.key))
+    return sorted(changes.values())
+
+
+def changes_between(first: int, last: int) -> list[Change]:
+    """The changes of the clock, anywhere, whose hours touch these local times.
+
+    >>> night = int(np.datetime64("2024-10-27T02:30", "us").astype(int))
+    >>> [(change.repeated, change.zone) for change in changes_between(night, night)]
+    [(True, 'Europe/Berlin')]
+    """
+    since, until = (
+        1970 + int(np.datetime64(time, "us").astype("M8[Y]").astype(int)) for time in (first, last)
+    )
+    years = range(max(since, 1971), min(until, 2100) + 1)
+    return [change for year in years for change in _changes_in(year) if first - HOUR < change.hour <= last]
+
+
+class UnnamedClock:
+    """Keeps times whose zone nobody gave in order, where they show a change of summer time.
+
+    They show one if they skip or repeat exactly an hour at which some zone does. Times stay as they are
+    written wherever they can. Only after a repeated hour are they an hour later, until an hour is skipped.
+
+    `changes` holds the hours found so far, with True for a repeated one, and outlives the input. `after` is
+    the last time of the input before.
+    """
+
+    def __init__(self, changes: dict[int, bool], after: int | None, notice: Callable[[str], None]) -> None:
+        self._changes, self._notice = changes, notice
+        self._recent: NDArray[np.int64] = np.array([] if after is None else [after], np.int64)
+
+    def to_utc(self, local: pl.Series) -> pl.Series:
+        written = local.drop_nulls().to_numpy()
+        if not len(written):
+            return local
+        for change in changes_between(int(written.min()) - 2 * HOUR, int(written.max())):
+            if change.hour not in self._changes and self._shows(change, written):
+                self._changes[change.hour] = change.repeated
+                self._notice(
+                    f"its times have no zone, and {'repeat' if change.repeated else 'skip'} the hour from "
+                    f"{_local(change.hour)}. That is taken as a change of summer time, as in {change.zone}, "
+                    "and no row is lost or missing. Set `source.timezone` to have times in UTC."
+                )
+        times = np.concatenate([self._recent, self._shifted(written)])
+        for hour in (hour for hour, repeated in self._changes.items() if repeated):
+            inside = np.append(np.zeros(len(self._recent), bool), (written >= hour) & (written < hour + HOUR))
+            if inside.any():
+                near = np.abs(times - self._shifted(np.array([hour]))) <= _AROUND
+                times[near] = _continued(times[near].tolist(), (times + HOUR * inside)[near].tolist(), False)
+        self._recent, times = times[-_ROWS_REMEMBERED:], times[len(self._recent) :]
+        if (times == written).all():
+            return local
+        self._notice("its times are read as an hour later than written, from the hour that came twice on.")
+        return local.clone().scatter(local.is_not_null().arg_true(), times)
+
+    def _shifted(self, written: NDArray[np.int64]) -> NDArray[np.int64]:
+        """A time in a repeated hour is taken as in its first pass."""
+        hours, shifts = sorted(self._changes), [0]
+        for hour in hours:
+            shifts.append(shifts[-1] + HOUR if self._changes[hour] else max(0, shifts[-1] - HOUR))
+        return written + np.array(shifts)[np.searchsorted(np.array(hours, np.int64) + HOUR, written, "right")]
+
+    def _shows(self, change: Change, written: NDArray[np.int64]) -> bool:
+        times = np.concatenate([self._recent, self._shifted(written)])
+        times -= self._shifted(np.array([change.hour]))
+        times = times[np.abs(times) <= _AROUND]
+        return _repeats_hour(times) if change.repeated else _skips_hour(times)
+
+
+def _skips_hour(times: NDArray[np.int64]) -> bool:
+    """Whether the only rows that are absent are those of the hour from time 0."""
+    times = np.unique(times)
+    steps, at = np.diff(times), int(np.searchsorted(times, 0))
+    if not 0 < at < len(times) or times[at] < HOUR:
+        return False
+    return _is_a_step(steps[at - 1] - HOUR, np.delete(steps, at - 1))
+
+
+def _repeats_hour(times: NDArray[np.int64]) -> bool:
+    """Whether rows that are otherwise in order, either way, go through the hour from time 0 twice."""
+    times = times[::-1] if np.sign(np.diff(times)).sum() < 0 else times
+    steps, inside = np.diff(times), (times >= 0) & (times < HOUR)
+    if not (turns := inside[1:] & inside[:-1] & (steps <= 0)).any():
+        return False
+    steady = np.diff(_continued(times.tolist(), (times + HOUR * inside).tolist(), False))
+    if not (turns := turns & (steady > steps)).any():
+        return False
+    others = np.delete(steps, turns.argmax())
+    return bool((others < 0).sum() <= len(others) / 10) and _is_a_step(steady[turns.argmax()], others)
+
+
+def _is_a_step(length: int, others: NDArray[np.int64]) -> bool:
+    """It is measured by the longest of the others, since a poller's rows come in bursts."""
+    longest = others.max(initial=0, where=others <= 1.5 * HOUR)
+    return bool(0 < length <= 1.5 * longest)
+
+
+def _local(time: int) -> str:
+    return str(np.datetime64(time, "us").astype("M8[m]")).replace("T", " ")
 
 
 def _continued(early: list[int], late: list[int], scattered: bool) -> list[int]:

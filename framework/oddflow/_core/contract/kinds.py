@@ -37,8 +37,9 @@ class Source(Component):
     def read(self, input: Input, request: Request) -> Iterator[Chunk | Records | Images]:
         """Yield the data in pieces of bounded size; rows and frames in order of time.
 
-        Labels travel in a chunk's channel `label`, which the runner removes. When `input.live` is set,
-        yield what has arrived before waiting for more.
+        Labels travel in a chunk's channel `label`, and the channel `no_gap` is true for a row before which
+        none are missing although the time jumps. The runner removes both. When `input.live` is set, yield
+        what has arrived before waiting for more.
         """
         raise NotImplementedError
 

@@ -64,7 +64,7 @@ class Table(Options):
 
     It finds the encoding, the separator, the header, the time column and the way numbers are written, and
     gives one row for each time, in order. A long table (time, key, value) becomes one column for each key.
-    It also reads what rrdtool, MRTG, PRTG, Zabbix, sar, InfluxDB, Prometheus and Grafana export.
+    It also reads what rrdtool, Cacti, MRTG, PRTG, Zabbix, sar, InfluxDB, Prometheus and Grafana export.
     Where the file allows two readings, it stops and names the parameter that chooses.
 
     >>> import io
@@ -82,7 +82,9 @@ class Table(Options):
         self.memory = Memory()
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"memory": Memory(state["open_bin"], scales_units=False)}
+        memory = Memory(state["open_bin"], scales_units=False)
+        memory.keeps_polling_columns = True
+        return {"memory": memory}
 
     @classmethod
     def recognise(cls, input: oddflow.Input) -> float:

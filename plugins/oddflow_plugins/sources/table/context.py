@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import difflib
+import time
 import unicodedata
 import zoneinfo
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
+from oddflow_plugins.formats.dates import DAY
 from oddflow_plugins.formats.text import check_encoding
 
 MOST_COLUMNS = 100_000
+DESCRIBES_POLLING = "describes the polling, not the traffic"
 _NOTICES_OF_A_KIND = 3
 
 
@@ -86,6 +89,8 @@ class OpenBin(TypedDict):
 class Memory(oddflow.Stateful):
     """What one input has shown holds for the next, so that columns keep their names and their scale."""
 
+    state_version = 2
+
     def __init__(self, open_bin: OpenBin | None = None, scales_units: bool | None = None) -> None:
         self.open_bin = open_bin
         self.keys: list[str] = []
@@ -96,6 +101,13 @@ class Memory(oddflow.Stateful):
         self.scales_units = scales_units
         self.unit_factors: dict[str, float] = {}
         """For each column with a unit, the size of the one that its values are given in."""
+        self.clock_changes: dict[int, bool] = {}
+        """The local hours that times with no zone have repeated (True) or skipped."""
+        self.keeps_polling_columns = False
+        """A stream that has such columns among its series keeps them, or they would seem to fall silent."""
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return {**state, "keeps_polling_columns": True}
 
     def close_bin(self) -> list[oddflow.Chunk]:
         """The open bin's row, unless it has been given."""
@@ -117,6 +129,12 @@ class Context:
     export: str | None = None
     """What the input is, if a monitoring tool's export. Its sheet then has a time, a series and a value."""
     _told: Counter[str] = attrs.Factory(Counter)
+
+    @property
+    def after(self) -> int | None:
+        """The last time that the stream has seen, in microseconds."""
+        after = self.request.after
+        return None if after is None else int(after.astype("datetime64[us]").astype(np.int64))
 
     def error(self, text: str) -> oddflow.InputError:
         return oddflow.InputError(f"{self.input.name}: {text}")
@@ -146,8 +164,15 @@ class Context:
             raise self.error(text)
         self.tally("bad_lines", f"skipped {text}")
 
+    def left_out(self, column: str, why: str) -> None:
+        self.notice(f"the column {column!r} {why}, and is left out. `source.keep` would keep it.")
+
     def unended(self) -> None:
         self.notice("its last line has no line end. If it was cut short, so is its last value.")
+
+    def keeps(self, name: str) -> bool:
+        """Whether a column that describes the polling is to be measured all the same."""
+        return self.memory.keeps_polling_columns or name in self.options.keep
 
     def check_width(self, width: int) -> None:
         if width > MOST_COLUMNS:
@@ -167,6 +192,11 @@ class Context:
         close = difflib.get_close_matches(name, names, n=1)
         hint = f"did you mean {close[0]!r}?" if close else f"it has {listed(names, 10)}."
         raise self.error(f"there is no {kind} {name!r} for {purpose}; {hint}")
+
+
+def future() -> int:
+    """No true time is later, in microseconds. Local times that are taken for UTC run up to 14 hours ahead."""
+    return time.time_ns() // 1000 + DAY
 
 
 def as_typed(name: str) -> str:

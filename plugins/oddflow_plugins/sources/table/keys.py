@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context
+from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, future
 from oddflow_plugins.sources.table.roles import Roles, is_calendar, is_dates, is_identifier, words_of
 from oddflow_plugins.sources.table.sheets import SAMPLE_ROWS, Batch, Sheet
 
@@ -105,7 +105,11 @@ class Series:
     def _take_in(self, new: list[str]) -> None:
         most = MOST_COLUMNS // len(self._values)
         if not self._context.input.live:
-            self._context.check_width((len(self.numbers) + len(new)) * len(self._values))
+            if len(self.numbers) + len(new) > most:
+                raise self._context.error(
+                    f"it has more than {most:,} series, and the limit is {MOST_COLUMNS:,} columns. "
+                    "Check that `source.keys` names the right columns, or split the table."
+                )
         else:
             turns = _TURNS_REMEMBERED if len(self.numbers) + len(new) <= most else 2
             since = self._rows - turns * len(self.numbers)
@@ -156,10 +160,10 @@ class Cadence:
 
 
 def cadence(rows: pl.DataFrame, keys: Sequence[str]) -> Cadence:
-    """`rows` are in order of their column `time`."""
+    """`rows` are in order of `time`. Rows are left out between those that differ in `part`."""
     series = pl.struct(keys).hash() if keys else pl.lit(0)
-    rows = rows.select("time", series=series)
-    steps = rows.with_columns(step=pl.col("time").diff().over("series")).drop_nulls()
+    rows = rows.select("time", "part", series=series)
+    steps = rows.with_columns(step=pl.col("time").diff().over("series", "part")).drop_nulls()
     if steps.is_empty():
         return Cadence(rows["series"].n_unique())
     step = pl.col("step")
@@ -233,6 +237,7 @@ class KeySample:
         self.columns = list(dict.fromkeys([*roles.keys, *self._texts, *self._numbers]))
         self._parts: list[pl.DataFrame] = []
         self._rows = pl.DataFrame()
+        self._cut = False
 
     def add(self, batch: Batch, times: pl.Series) -> None:
         if self.columns:
@@ -243,13 +248,16 @@ class KeySample:
 
     def _ends(self) -> pl.DataFrame:
         rows, half = pl.concat(self._parts).sort("time"), _ROWS_KEPT // 2
+        self._cut |= rows.height > _ROWS_KEPT
         return rows if rows.height <= _ROWS_KEPT else pl.concat([rows.head(half), rows.tail(half)])
 
     def chosen(self) -> list[int]:
         """The given keys, and the fewest others that make each series a series."""
         if not sum(map(len, self._parts)):
             return self._given
-        self._rows = self._ends()
+        self._rows = self._ends().with_columns(part=(pl.int_range(pl.len()) >= _ROWS_KEPT // 2) & self._cut)
+        if len(past := self._rows.filter(pl.col("time") <= future())) >= self._rows.height / 2:
+            self._rows = past  # The others are from a wrong clock, and would spoil the interval.
         found = self._at_one_time()
         self._rows = self._rows.unique(maintain_order=True)
         found += self._at_own_times([*self._given, *found])
@@ -262,7 +270,7 @@ class KeySample:
         """The interval, or 0 if there is none; and whether the series have times of their own."""
         if self._rows.is_empty():
             return 0, False
-        own, times = self._cadence(keys), self._rows.select("time").unique(maintain_order=True)
+        own, times = self._cadence(keys), self._rows.select("time", "part").unique(maintain_order=True)
         if own.regular >= REGULAR and own.interval:
             close = (times["time"].diff() < 0.75 * own.interval).sum()
             return own.interval, bool(own.series > 1 and close and times.height > self._longest_series(keys))
@@ -285,7 +293,8 @@ class KeySample:
     def _at_one_time(self) -> list[int]:
         """The fewest candidates that tell apart the rows of one time."""
         variety = {at: self._variety(at) for at in self.columns if at not in self._given}
-        young = self._context.input.live or self._rows["time"].n_unique() == 1
+        # Keys need not repeat where the rows kept hold less than a few times in full.
+        young = self._context.input.live or self._rows["time"].n_unique() <= (4 if self._cut else 1)
         likely = [at for at in variety if young or variety[at] <= 0.75 * self._rows.height]
         keys = [at for at in likely if at in self._texts]
         every = self._distinct(keys)

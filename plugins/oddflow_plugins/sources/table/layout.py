@@ -13,13 +13,17 @@ from typing import Literal, NamedTuple
 import attrs
 
 from oddflow_plugins.formats.dates import spelling
-from oddflow_plugins.formats.text import SPACES, spaces_to_tabs
-from oddflow_plugins.sources.table.context import Context
+from oddflow_plugins.formats.text import SPACES, Alignment, cells_of, spaces_to_tabs
+from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context
 from oddflow_plugins.sources.table.numbers import MISSING, is_number
 
 LINES_SEARCHED = 200
 TIME_NAME = re.compile(r"(start|bin|unix|utc)?[ _@]?(date|time|date[ _/]?time|time[ _]?stamp|ts|epoch)", re.I)
 
+# The clients of databases close a table with a rule or a count.
+COMMENT = re.compile(r"\s*(#|```|\+[-+]+$|[-=]{4}[-=\s]*$|\(\d+ rows?\)\s*$|\d+ rows? in set\b)")
+
+_HEADERS_TRIED = 12
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _TYPICAL_ROWS = 12
 _ANY_CELL = re.compile(r"[^,;|\t]+")
@@ -38,6 +42,7 @@ class Layout:
     skipped: int
     """How many lines come before the first row."""
     notices: list[str]
+    alignment: Alignment | None
 
 
 class Row(NamedTuple):
@@ -49,8 +54,15 @@ class Row(NamedTuple):
 
 def find_layout(context: Context, lines: Sequence[str], separator: str | None, more: bool) -> Layout | None:
     """None if the lines do not show a table yet, and there are `more` to come."""
+    _check_width(context, lines, separator)
     lines = _before_new_header(lines)
-    separator, rows = _best_split(context, lines, separator)
+    given, (separator, rows) = separator, _best_split(context, lines, separator)
+    spaced = separator == SPACES or (given is None and not any(separator in line for line in lines[-2:]))
+    if alignment := _alignment(context, lines) if spaced else None:
+        separator, rows = (
+            SPACES,
+            _split(context, alignment.to_tabs("\n".join(lines).encode()).decode().split("\n"), "\t"),
+        )
     typical = _typical(rows)
     if more and not _shows_table(rows, typical):
         return None
@@ -80,7 +92,7 @@ def find_layout(context: Context, lines: Sequence[str], separator: str | None, m
             f"{len(above)} {context.row_word}{'s' * (len(above) > 1)} above the data left out, "
             f"from {context.place(above[0].line + 1)}: {lines[above[0].line].strip()[:40]!r}."
         )
-    return Layout(separator, names, None if header is None else lines[header.line], start, notices)
+    return Layout(separator, names, None if header is None else lines[header.line], start, notices, alignment)
 
 
 def telling_name(names: Sequence[str]) -> str | None:
@@ -100,6 +112,13 @@ def is_new_header(names: Sequence[str], cells: Sequence[str]) -> bool:
     )
 
 
+def _check_width(context: Context, lines: Sequence[str], separator: str | None) -> None:
+    """By the first long line, before any time is spent on its cells."""
+    line = next((line for line in lines if len(line) > MOST_COLUMNS), "")
+    widths = (len(cells_of(line, mark)) for mark in ([separator] if separator else _SEPARATORS))
+    context.check_width(next((width for width in widths if width > 1), 0))
+
+
 def _before_new_header(lines: Sequence[str]) -> Sequence[str]:
     """The separator is not known yet, so any will do."""
 
@@ -110,7 +129,7 @@ def _before_new_header(lines: Sequence[str]) -> Sequence[str]:
     above: list[list[str]] = []
     headers: list[list[str]] = []
     for at, line in enumerate(lines):
-        if any(_kind(cell) in ("number", "date") for cell in cells(line)):
+        if any(map(_is_value, cells(line))):
             headers = above if line[:1] != "#" else headers
         elif not headers:
             above.append(list(cells(line)))
@@ -133,7 +152,7 @@ def _kind(cell: str) -> Kind:
 
 
 def _values(row: Row) -> int:
-    return sum(_kind(cell) in ("number", "date") for cell in row.cells)
+    return sum(map(_is_value, row.cells))
 
 
 def _split(context: Context, lines: Sequence[str], separator: str) -> list[Row]:
@@ -178,11 +197,38 @@ def _best_split(context: Context, lines: Sequence[str], separator: str | None) -
     return best[1:]
 
 
+def _alignment(context: Context, lines: Sequence[str]) -> Alignment | None:
+    """The columns' places, if they are lined up under a header: the one that gives the most columns."""
+    texts = [line for line in lines if any(map(str.isalnum, line)) and not COMMENT.match(line)]
+    whole = "\n".join(texts)
+    if context.options.header is False or "  " not in whole or "\t" in whole or '"' in whole:
+        return None
+    best, table = Alignment(()), []
+    for at, header in enumerate(texts[:_HEADERS_TRIED]):
+        if not any(map(_is_value, re.split("  +", header.strip()))):
+            rows = [line for line in texts[at + 1 :] if any(map(_is_value, line.split()))]
+            found = Alignment.of(header, rows, _is_value) if rows else None
+            if found is not None and len(found.spans) > len(best.spans):
+                best, table = found, [header, *rows]
+    if not table:
+        return None
+    by_place = [best.cells(line) for line in table]
+    if by_place == [row.cells for row in _split(context, table, SPACES)]:
+        return attrs.evolve(best, plain=True)
+    # 12 345 may be one number or two.
+    merged = (" " in cell and all(map(is_number, cell.split())) for cells in by_place[1:] for cell in cells)
+    return None if any(merged) else best
+
+
+def _is_value(cell: str) -> bool:
+    return _kind(cell) in ("number", "date")
+
+
 def _typical(rows: list[Row]) -> list[Row]:
     """The last few rows with values and with the commonest width: they are surely data."""
     found, widths = [], Counter[int]()
     for at in reversed(range(len(rows))):
-        if any(_kind(cell) in ("number", "date") for cell in rows[at].cells):
+        if any(map(_is_value, rows[at].cells)):
             found.append(rows[at])
             width = len(rows[at].cells)
             widths[width] += 1 + (at > 0 and len(rows[at - 1].cells) == width)

@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.sources.table.context import Context
+from oddflow_plugins.formats.dates import DAY
+from oddflow_plugins.formats.zones import changes_between
+from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, future
 from oddflow_plugins.sources.table.keys import Series
 
 LINE, KEY, STEP, LABEL = "line", "key", "step", "label"
@@ -23,6 +25,9 @@ RUN_BYTES = 32 * 2**20
 WINDOW_BYTES = 8 * 2**20
 _LEAP_STEPS = 100
 _SHORTEST_LEAP = 60 * 10**6
+_CONFIRMING_TIMES = 5
+"""A leap that this many times have followed is a real gap. More would hold up the rows after every gap."""
+_STEPS_REMEMBERED = 100
 
 Floats = NDArray[np.float64]
 
@@ -147,7 +152,7 @@ def as_they_come(
     latest = None
     own_latest: dict[int, int] = {}
     seen: set[object] = set()
-    for chunk in _without_strays(context, chunks):
+    for chunk in chunks:
         keep = np.ones(len(chunk), bool)
         for at, (time, key) in enumerate(zip(ticks(chunk).tolist(), keys(chunk).tolist(), strict=True)):
             if latest is None or time > latest:
@@ -174,33 +179,129 @@ def as_they_come(
             yield chunk if keep.all() else chunk[keep]
 
 
-def _without_strays(context: Context, chunks: Iterable[oddflow.Chunk]) -> Iterator[oddflow.Chunk]:
-    """One time far in the future would make all later lines late, so a leap waits for the next line."""
-    latest, step = None, 86_400 * 10**6
-    leap: oddflow.Chunk | None = None
+class Strays:
+    """Drops rows that a wrong clock has dated far ahead. One of them would make all later rows late.
+
+    Such a row leaps over `_LEAP_STEPS` usual steps. It is a stray if it lands in the future of this machine's
+    clock, or if the next rows come back. Until they have shown that, it waits. `interval` is the poller's.
+    """
+
+    def __init__(self, context: Context, interval: int) -> None:
+        self._context, self._interval = context, interval
+        self._latest: int | None = None
+        self._steps: NDArray[np.int64] = np.empty(0, np.int64)
+
+    def without(self, chunks: Iterable[oddflow.Chunk]) -> Iterator[oddflow.Chunk]:
+        waiting = None
+        for chunk in chunks:
+            rows, ready = self._sifted(oddflow.Chunk.concat([waiting, chunk]) if waiting else chunk)
+            rows, waiting = (rows[:ready], rows[ready:]) if ready < len(rows) else (rows, None)
+            if ready:
+                times = ticks(rows)
+                self._steps = self._with_steps(times)[-_STEPS_REMEMBERED:]
+                self._latest = int(times.max(initial=self._latest or times[0]))
+                yield rows
+        if waiting:
+            yield waiting
+
+    def _with_steps(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        steps = np.abs(np.diff(times, prepend=self._latest or times[0]))
+        return np.append(self._steps, steps[steps > 0])
+
+    def _sifted(self, rows: oddflow.Chunk) -> tuple[oddflow.Chunk, int]:
+        """The rows that are no strays, and how many of them need not wait."""
+        horizon = future()
+        while len(rows):
+            times = ticks(rows)
+            starts = np.flatnonzero(run_starts(times))
+            moments = times[starts]
+            if (latest := self._latest or self._origin(moments, horizon)) is None:
+                return rows, 0
+            steps = self._with_steps(moments)
+            usual = np.median(steps) if len(steps) > 2 else DAY
+            leap = max(_LEAP_STEPS * max(usual, self._interval), _SHORTEST_LEAP)
+            before = np.maximum.accumulate(np.append(latest, moments[:-1]))
+            for at in np.flatnonzero(moments - before > leap).tolist():
+                following = moments[at : at + _CONFIRMING_TIMES] - before[at]
+                back = np.flatnonzero((following > -leap) & (following < following[0] / 2))
+                if before[at] <= horizon < moments[at]:
+                    rows = self._dropped(rows, np.flatnonzero(times > horizon))
+                    break
+                if len(back):
+                    rows = self._dropped(rows, np.arange(starts[at], starts[at + back[0]]))
+                    break
+                on_time = -leap < moments[at] - (horizon - DAY) < _SHORTEST_LEAP
+                if (
+                    len(following) < _CONFIRMING_TIMES
+                    and not on_time
+                    and len(rows) - starts[at] < MOST_COLUMNS
+                ):
+                    return rows, int(starts[at])
+            else:
+                break
+        return rows, len(rows)
+
+    def _origin(self, moments: NDArray[np.int64], horizon: int) -> int | None:
+        """The time that an input's first rows are measured from. None if it is too early to say."""
+        if (after := self._context.after) is not None and after <= min(moments[0], horizon):
+            return after
+        first = moments[:_CONFIRMING_TIMES]
+        if len(past := first[first <= horizon]):
+            return int(past[0])
+        # A simulation may be set in the future from its start.
+        return int(first[0]) if len(first) == _CONFIRMING_TIMES else None
+
+    def _dropped(self, rows: oddflow.Chunk, strays: NDArray[np.int64]) -> oddflow.Chunk:
+        line, time = self._context.place(rows.channels[LINE][strays[0]]), moment(ticks(rows)[strays[0]])
+        others = f", and {len(strays) - 1:,} more like it" * (len(strays) > 1)
+        text = f"skipped {line}{others}: its time {time} is far ahead of the rest. Check the poller's clock."
+        self._context.tally("stray_times", text, len(strays))
+        return rows[np.delete(np.arange(len(rows)), strays)]
+
+
+def completed_as_they_come(chunks: Iterable[oddflow.Chunk]) -> Iterator[oddflow.Chunk]:
+    """For a live input: joins the lines of one time that fill each other's empty cells.
+
+    A line with empty cells waits for the next, unless the input has shown that none completes it.
+    """
+    waiting, completes = None, None
     for chunk in chunks:
-        chunk = chunk if leap is None else oddflow.Chunk.concat([leap, chunk])
-        times, keep, leap = ticks(chunk).tolist(), np.ones(len(chunk), bool), None
-        for at, time in enumerate(times):
-            if latest is not None and time - latest > max(_LEAP_STEPS * step, _SHORTEST_LEAP):
-                if at + 1 == len(times):
-                    keep[at], leap = False, chunk[at:]
-                    continue
-                if times[at + 1] - latest < (time - latest) / 2:
-                    keep[at] = False
-                    line = context.place(chunk.channels[LINE][at])
-                    context.tally(
-                        "stray_times", f"skipped {line}: its time {moment(time)} is far ahead of the rest."
-                    )
-                    continue
-            if latest is not None and time > latest:
-                # It follows the longer steps, since a poller's rows come in bursts.
-                step = time - latest if step == 86_400 * 10**6 else max(time - latest, int(step * 0.99))
-            latest = time if latest is None else max(latest, time)
-        if keep.any():
-            yield chunk if keep.all() else chunk[keep]
-    if leap is not None:
-        yield leap
+        rows = oddflow.Chunk.concat([waiting, chunk]) if waiting else chunk
+        waiting = None
+        if np.isnan(rows.values).any():
+            runs = np.cumsum(run_starts(ticks(rows)))
+            order = np.lexsort((keys(rows), runs))
+            joined = _completed(rows[order], run_starts(runs[order], keys(rows)[order]))
+            if len(joined) < len(rows):
+                rows, completes = joined[np.argsort(joined.channels[LINE])], True
+            last = np.flatnonzero(run_starts(ticks(rows)))[-1]
+            if completes is None and np.isnan(rows.values[:last]).any():
+                completes = False
+            if (
+                completes is not False
+                and np.isnan(rows.values[last:]).any()
+                and len(rows) - last < MOST_COLUMNS
+            ):
+                rows, waiting = rows[:last], rows[last:]
+        if len(rows):
+            yield rows
+    if waiting:
+        yield waiting
+
+
+def _completed(rows: oddflow.Chunk, starts: NDArray[np.bool_]) -> oddflow.Chunk:
+    """Makes one row of each group whose rows fill each other's empty cells and agree in the rest."""
+    firsts, group = np.flatnonzero(starts), np.cumsum(starts) - 1
+    highest, lowest = np.fmax.reduceat(rows.values, firsts), np.fmin.reduceat(rows.values, firsts)
+    fills = np.logical_or.reduceat(np.isnan(rows.values), firsts) & ~np.isnan(highest)
+    joins = (fills.any(axis=1) & ~(highest > lowest).any(axis=1))[group]
+    if not joins.any():
+        return rows
+    channels = dict(rows.channels)
+    if LABEL in channels:
+        channels[LABEL] = np.where(joins, worst_label(channels[LABEL], firsts)[group], channels[LABEL])
+    values = np.where(joins[:, None], highest[group], rows.values)
+    return oddflow.Chunk(values, rows.columns, rows.times, channels)[starts | ~joins]
 
 
 def without_repeats(
@@ -240,6 +341,8 @@ def _merged(context: Context, chunk: oddflow.Chunk, series: Series | None) -> od
     if run_starts(ticks(chunk), keys(chunk)).all():
         return chunk
     policy = context.options.repeated
+    if policy not in ("mean", "sum"):
+        chunk = _completed(chunk, run_starts(ticks(chunk), keys(chunk)))
     if policy == "refuse":
         chunk = _without_copies(context, chunk)
     starts = run_starts(ticks(chunk), keys(chunk))
@@ -252,7 +355,11 @@ def _merged(context: Context, chunk: oddflow.Chunk, series: Series | None) -> od
         f"{moment(ticks(chunk)[at])}, and different values{of}."
     )
     if policy == "refuse":
-        zone = "" if context.options.timezone else " If the clock went back, set `source.timezone`."
+        time = int(ticks(chunk)[at])
+        autumn = not context.options.timezone and any(
+            change.repeated for change in changes_between(time, time)
+        )
+        zone = " If the clock went back, set `source.timezone`." * autumn
         if context.request.bin is None:
             raise context.error(
                 f"{clash}{zone} To combine such rows, set `source.repeated` to first, last, mean or sum; "

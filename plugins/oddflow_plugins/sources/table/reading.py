@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.formats.text import SUMMARY
+from oddflow_plugins.formats.zones import HOUR
 from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, NoRows
 from oddflow_plugins.sources.table.grid import Grid, Rounds
 from oddflow_plugins.sources.table.numbers import MISSING
@@ -21,9 +22,12 @@ from oddflow_plugins.sources.table.ordering import (
     LABEL,
     LINE,
     STEP,
+    Strays,
     as_they_come,
+    completed_as_they_come,
     sorted_fully,
     sorted_in_window,
+    ticks,
     without_repeats,
 )
 from oddflow_plugins.sources.table.sheets import Batch, Sheet
@@ -43,13 +47,31 @@ _LABELS = {
 
 
 def read_sheet(context: Context, first: Sheet) -> Iterator[oddflow.Chunk]:
-    given = False
+    given, last = False, context.after
     for chunk in _rows(context, first):
         given = True
         channels = {LABEL: chunk.channels[LABEL]} if LABEL in chunk.channels else {}
-        yield oddflow.Chunk(np.ascontiguousarray(chunk.values), chunk.columns, chunk.times, channels)
+        rows = oddflow.Chunk(np.ascontiguousarray(chunk.values), chunk.columns, chunk.times, channels)
+        if rows.times is None:
+            yield rows
+        else:
+            yield from _across_skipped_hours(context, rows, last)
+            last = ticks(rows).item(-1)
     if not (given or context.input.live or context.memory.open_bin):
         raise context.error("none of its rows could be used: they have no times, or no values.")
+
+
+def _across_skipped_hours(context: Context, rows: oddflow.Chunk, last: int | None) -> Iterator[oddflow.Chunk]:
+    """The row after an hour that the clock skipped comes alone, and says that none are missing before it."""
+    for hour, repeated in sorted(context.memory.clock_changes.items()):
+        middle = hour + HOUR // 2
+        if not repeated and len(rows) and (last or ticks(rows)[0]) < middle <= ticks(rows)[-1]:
+            at = int(np.searchsorted(ticks(rows), middle))
+            before, row, rows = rows[:at], rows[at : at + 1], rows[at + 1 :]
+            row.channels = {**row.channels, "no_gap": np.ones(1, bool)}
+            yield from filter(len, (before, row))
+    if len(rows):
+        yield rows
 
 
 def _rows(context: Context, first: Sheet) -> Iterator[oddflow.Chunk]:
@@ -99,7 +121,9 @@ def _by_time(
     rounds = None
     if plan.series and interval and width is None and (staggered or not sheet.whole):
         rounds = Rounds(interval, staggered)
+    chunks = Strays(context, interval).without(chunks)
     if live:
+        chunks = chunks if waits or width else completed_as_they_come(chunks)
         slack = interval // 2 if rounds and staggered and not waits else 0
         chunks = as_they_come(context, chunks, None if waits else width, keep_repeats=waits, slack=slack)
     elif not plan.in_order:

@@ -41,6 +41,10 @@ _LABELS = dict.fromkeys(("anomaly", "anomalous", "attack", "outlier", "target", 
 _LABELS |= {"class": 30, "labels": 30}
 """With the greatest value that such a column has."""
 _IDENTIFIERS = {"itemid", "hostid", "ifindex", "objid", "sensorid", "deviceid", "portid"}
+_POLLING = re.compile(
+    r"(data |poll )?coverage( raw| pct| percent)?|(poll(ing|er)?|scrape) (duration|interval|samples)\b.*"
+    r"|(sample|poll) count|(num|n) (samples|polls)"
+)
 _FEWEST_ROWS_UNNAMED = 20
 _SCALES = (1e6, 1e3, 1.0, 1e-3)
 _ZONE_HOURS = 15
@@ -239,6 +243,15 @@ def is_identifier(name: str) -> bool:
 
 def is_calendar(name: str) -> bool:
     return "".join(words_of(name)) in _CALENDAR
+
+
+def describes_polling(name: str) -> bool:
+    """Whether it says how much was polled, or how long that took.
+
+    >>> [describes_polling(name) for name in ("Coverage (%)", "scrape_duration_seconds", "wifi coverage")]
+    [True, True, False]
+    """
+    return _POLLING.fullmatch(" ".join(words_of(name))) is not None
 
 
 def why_unmeasured(name: str, cells: pl.Series, ticks: Floats | None, leads: bool) -> str | None:

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from oddflow_plugins.formats.times import TimeColumn
-from oddflow_plugins.sources.table.context import Context, listed
+from oddflow_plugins.formats.zones import UnnamedClock
+from oddflow_plugins.sources.table.context import DESCRIBES_POLLING, Context, listed
 from oddflow_plugins.sources.table.keys import (
     KeySample,
     Series,
@@ -18,7 +19,13 @@ from oddflow_plugins.sources.table.keys import (
     wait_for_keys,
 )
 from oddflow_plugins.sources.table.numbers import Notation, count_cells, settle_notation
-from oddflow_plugins.sources.table.roles import COUNTS_STEPS, Roles, find_roles, why_unmeasured
+from oddflow_plugins.sources.table.roles import (
+    COUNTS_STEPS,
+    Roles,
+    describes_polling,
+    find_roles,
+    why_unmeasured,
+)
 from oddflow_plugins.sources.table.sheets import Batch, Sheet
 
 
@@ -120,10 +127,15 @@ def _leave_out_unmeasured(context: Context, plan: Plan, sample: Batch, ticks: np
         at: why for at in plan.values if (why := why_unmeasured(names[at], sample[at], ticks, at == leading))
     }
     reasons = {at: why for at, why in reasons.items() if names[at] not in context.options.keep}
+    reasons |= {
+        at: DESCRIBES_POLLING
+        for at in plan.values
+        if describes_polling(names[at]) and not context.keeps(names[at])
+    }
     if len(reasons) == len(plan.values):
         return
     for at, why in reasons.items():
-        context.notice(f"the column {names[at]!r} {why}, and is left out. `source.keep` would keep it.")
+        context.left_out(names[at], why)
         if why == COUNTS_STEPS and ticks is None:
             plan.step_counter = at
     plan.values = [at for at in plan.values if at not in reasons]
@@ -141,6 +153,7 @@ def _time_column(context: Context, sheet: Sheet, roles: Roles, sample: Batch) ->
         date_order=options.date_order,
         time_unit=options.time_unit,
         time_format=options.time_format,
+        unnamed_clock=lambda: UnnamedClock(context.memory.clock_changes, context.after, context.notice),
     )
     cells = roles.time_cells(sample)
     if not (cells.dtype.is_numeric() or isinstance(cells.dtype, pl.String | pl.Datetime | pl.Date)):

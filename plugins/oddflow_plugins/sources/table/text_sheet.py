@@ -22,6 +22,7 @@ from oddflow_plugins.formats.files import as_file
 from oddflow_plugins.formats.text import Block, blocks, from_line
 from oddflow_plugins.sources.table.context import Context
 from oddflow_plugins.sources.table.layout import (
+    COMMENT,
     LINES_SEARCHED,
     Layout,
     find_layout,
@@ -31,8 +32,6 @@ from oddflow_plugins.sources.table.layout import (
 from oddflow_plugins.sources.table.sheets import LOOK_AHEAD_BYTES, SAMPLE_ROWS, Batch, Sheet
 
 _SAMPLE_BYTES = 4 * 2**20
-# The clients of databases close a table with a rule or a count.
-_COMMENT = re.compile(r"\s*(#|```|\+[-+]+$|\(\d+ rows?\)$|\d+ rows? in set\b)")
 
 if TYPE_CHECKING:
     import fastexcel
@@ -143,6 +142,7 @@ class _Reader(DelimitedReader):
             needed=max((at + 1 for at, name in enumerate(layout.names) if name), default=0),
             multiline=not context.input.live,
             joins_clock=True,
+            alignment=layout.alignment,
         )
         self._context, self._reports = context, reports
         self._names = layout.names
@@ -152,7 +152,10 @@ class _Reader(DelimitedReader):
         self._in_header = re.compile(name + rb"(?<![\w.-]" + name + rb")(?![\w.-])")
 
     def needs_a_look(self, data: bytes) -> bool:
-        comment = len(self.columns) == 1 and b"#" in data
+        # In these tables, a comment has as many cells as a row.
+        comment = (len(self.columns) == 1 and b"#" in data) or bool(
+            self.alignment and not self.alignment.plain
+        )
         return comment or (bool(self._header) and self._in_header.search(data) is not None)
 
     def is_end(self, line: Line) -> bool:
@@ -165,7 +168,7 @@ class _Reader(DelimitedReader):
         alone = len(self.columns) == 1 and line.text[1:2] == " "
         if self._repeats_header(line):
             count, what = "repeated_headers", "repeats the header"
-        elif (line.fault or alone) and _COMMENT.match(line.text):
+        elif (line.fault or alone or self.alignment) and COMMENT.match(line.text):
             count, what = "comment_lines", "is a comment"
         else:
             if line.fault and self._reports:

@@ -40,6 +40,15 @@ EXPORTS = {
         ),
         "{}",
     ),
+    "cacti": (
+        [
+            *('"Titel","r1 - Traffic"', '"Label",""', f'"Start","{TIMES[0]}"', f'"Ende","{TIMES[-1]}"'),
+            *('"Schritt","300"', '"Zeilen","4"', '"Summe","1.2 GB","|sum:auto:current:2:auto|"', '""'),
+            '"Datum","in","out"',
+            *(f'"{time}","{a:.10e}","{b:.10e}"' for _, time, a, b in ROWS),
+        ],
+        "{}",
+    ),
     "prtg": (
         [
             '"Date Time","Date Time(RAW)","in","in(RAW)","out","out(RAW)"',
@@ -177,6 +186,17 @@ def test_an_export_may_have_been_through_a_spreadsheet(name):
 
 def test_a_raw_column_with_no_twin_is_not_prtg_s():
     assert Read(["time,a (RAW),b", f"{SECONDS[0]},1,2"]).columns == ("a (RAW)", "b")
+
+
+def test_cacti_s_legend_may_repeat_a_name():
+    lines = [line.replace('"out"', '"in"') for line in EXPORTS["cacti"][0]]
+    assert Read(lines).columns == ("in", "in 2")
+
+
+def test_prtg_s_coverage_is_no_traffic():
+    lines = [line.replace("out", "Abdeckung") for line in EXPORTS["prtg"][0]]
+    assert (read := Read(lines)).columns == ("in",) and "describes the polling" in read.said
+    assert Read(lines, keep=("Abdeckung",)).columns == ("in", "Abdeckung")
 
 
 def test_the_node_comes_first():

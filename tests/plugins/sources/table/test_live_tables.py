@@ -109,3 +109,13 @@ def test_a_feed_may_end_before_its_first_row(rows):
 
 def test_a_word_in_the_first_line_does_not_cost_its_column():
     Read(live([lines()[0], "2024-03-12T20:30:00,1,x,3", *lines()[1:]])).assert_clean()
+
+
+def test_a_line_waits_for_its_empty_cells_only_where_others_fill_them():
+    halves = [
+        "time,a,b",
+        *(f"{START + 60 * at},{cells}" for at in range(3) for cells in (f"{at},", f",{at}")),
+    ]
+    assert Read(live(halves)).values.tolist() == [[at, at] for at in range(3)]
+    assert lines_taken(halves) == [3, 5, 7]
+    assert lines_taken([halves[0], *halves[1::2]]) == [3, 3, 4]

@@ -175,6 +175,23 @@ def test_values(content, options, values):
     np.testing.assert_array_equal(Read(content, **options).values, values)
 
 
+@pytest.mark.parametrize("side", "<>")
+def test_cells_that_are_lined_up_may_hold_spaces_or_be_empty(side):
+    rows = [("Date Time", "Port", "In rate", "Errors"), ("-" * 19, "-" * 9, "-" * 9, "-" * 6)]
+    for at, time in enumerate(TIMES):
+        rows += [(str(time), port, f"{9 * at} Mbps" * (at != 1), str(at)) for port in ("Gi 0/1", "Te 1/0/12")]
+    lined_up = ["{:{side}19}  {:{side}9}  {:{side}9}  {:{side}6}".format(*row, side=side) for row in rows]
+    read = Read(["Ports of r1", "", *lined_up, "(24 rows)"])
+    assert read.columns[:2] == ("Gi 0/1/In rate", "Gi 0/1/Errors") and read.times == TIMES
+    np.testing.assert_array_equal(read.values[:3, 2:], [[0, 0], [np.nan, 1], [18, 2]])
+
+
+def test_an_empty_cell_far_down_is_known_by_its_place():
+    rows = [("a", "b", "c"), *((7 * at, "" if at == 250 else 2, 3) for at in range(260))]
+    read = Read(["{:>6}{:>6}{:>6}".format(*row) for row in rows])
+    np.testing.assert_array_equal(read.values[249:252], [[1743, 2, 3], [1750, np.nan, 3], [1757, 2, 3]])
+
+
 def test_without_a_header_columns_are_named_by_position():
     for rows in (ROWS, epoch(1)[1:], ["A title", *ROWS]):
         read = Read(rows)

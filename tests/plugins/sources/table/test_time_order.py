@@ -135,8 +135,9 @@ def test_local_times_cross_a_change_of_the_clock(minutes, form, small, tmp_path)
     read = Read(path, timezone="Europe/Berlin")
     assert read.times == instants and read.values[:, 0].tolist() == list(range(len(instants)))
     if minutes != 45:
-        with pytest.raises(oddflow.InputError, match=r"source\.timezone"):
-            Read(path)
+        unzoned = Read(path)
+        assert unzoned.times == [instant + timedelta(hours=2) for instant in instants]
+        assert unzoned.values.tolist() == read.values.tolist() and "source.timezone" in unzoned.said
 
 
 def test_a_skipped_local_time_is_refused():
@@ -174,3 +175,24 @@ def test_a_frame_in_a_zone_gives_utc():
     Read(
         pl.DataFrame(VALUES, NAMES, orient="row").with_columns(zoned), timezone="Europe/Berlin"
     ).assert_clean()
+
+
+def test_rows_that_fill_each_other_s_empty_cells_become_one():
+    rows = [(START + 60 * at, *cells) for at in range(4) for cells in ((at, "", 5), ("", 2 * at, 5))]
+    for options in ({}, {"repeated": "last"}):
+        read = Read(table("time,a,b,c", rows), **options)
+        assert read.values.tolist() == [[at, 2 * at, 5] for at in range(4)] and not read.counts
+    with pytest.raises(oddflow.InputError, match=r"have the same time(?!.*timezone)"):
+        Read(table("time,a,b,c", [*rows, (START, "", 0, 6)]))
+
+
+def test_more_keys_than_the_survey_keeps_rows_are_found(small, monkeypatch, tmp_path):
+    path = tmp_path / "many.csv"
+    for count, rounds in ((49, 4), (150, 2)):
+        rows = [(START + 300 * at, f"k{key}", key % 7) for at in range(rounds) for key in range(count)]
+        path.write_bytes(encoded(table("time,what,v", rows)))
+        read = Read(path)
+        assert read.values.shape == (rounds, count) and "times of their own" not in read.said
+    monkeypatch.setattr(keys, "MOST_COLUMNS", 100)
+    with pytest.raises(oddflow.InputError, match="more than 100 series"):
+        Read(path)

@@ -20,6 +20,8 @@ NO_MEASUREMENT = {
     "is_anomaly": lambda at: int(at == 9),
     "hour": lambda at: 22,
     "ifIndex": lambda at: 7,
+    "Coverage (%)": lambda at: 100 - at % 3,
+    "scrape_duration_seconds": lambda at: at % 7 / 10,
 }
 MEASUREMENT = {
     "ifInOctets": lambda at: 1_600_000_000 + 60 * at,
@@ -70,3 +72,9 @@ def test_a_column_keeps_its_scale_from_one_input_to_the_next():
     source = Listening()
     assert Read(f"time,a\n{START},2 Mbps\n", source=source).values.tolist() == [[2]]
     assert Read(f"time,a\n{START},500 kbps\n", source=source).values.tolist() == [[0.5]]
+
+
+def test_a_stream_that_has_measured_the_polling_goes_on_doing_so():
+    source = Listening()
+    source.memory.set_state(source.memory.migrate({}, 1))
+    assert Read(with_column("coverage", lambda at: 99), source=source).columns == ("a", "coverage")

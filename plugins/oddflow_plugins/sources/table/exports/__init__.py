@@ -25,6 +25,7 @@ _EXPORTS = (
     Export(
         "the output of rrdtool xport", r'(?s)\{(?=.*"meta"\s*:)(?=.*"legend"\s*:\s*\[)', pollers.xport_json
     ),
+    Export("Cacti's CSV", pollers.CACTI_START, pollers.cacti_csv),
     Export("an MRTG log", r"\d{9,10}( +-?\d+){2} *\n\d{9,10}( +\d+){4} *\n", pollers.mrtg_log),
     Export("PRTG's historic data", pollers.PRTG_START, pollers.prtg_csv),
     Export("PRTG's historic data", _XML + "<histdata", pollers.prtg_xml),

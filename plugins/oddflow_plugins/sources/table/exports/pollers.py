@@ -1,4 +1,4 @@
-"""The exports of rrdtool, MRTG and PRTG."""
+"""The exports of rrdtool, Cacti, MRTG and PRTG."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 from oddflow_plugins.formats.dates import DAY, spelling
 from oddflow_plugins.formats.text import SUMMARY, cells_of, separator_of
-from oddflow_plugins.sources.table.context import Context
+from oddflow_plugins.sources.table.context import DESCRIBES_POLLING, Context, as_typed
 from oddflow_plugins.sources.table.exports.samples import (
     TITLES,
     Sample,
@@ -69,6 +69,27 @@ def _row(context: Context, number: int, time: str, names: Sequence[str], cells: 
     return [(number, time, name, cell) for name, cell in zip(names, cells, strict=True)]
 
 
+_CACTI_TIME = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
+CACTI_START = rf'(".*",".*"\n){{2}}("\D+","{_CACTI_TIME}"\n){{2}}("\D+","\d+"\n){{2}}'
+"""The graph's title, label, start, end, step and number of rows, under names in the user's language."""
+
+
+def cacti_csv(context: Context) -> Samples:
+    """Its header is the graph's legend, in which an item may have no name or that of another."""
+    names: list[str] = []
+
+    def samples_of(number: int, line: str) -> list[Sample]:
+        time, *cells = cells_of(line, ",") or [""]
+        if time[:1].isdigit():
+            return _row(context, number, time, names, cells)
+        names.clear()
+        for place, name in enumerate(map(as_typed, cells), 1):
+            names.append(f"{name} {place}".strip() if not name or name in names else name)
+        return []
+
+    return by_line(context, samples_of)
+
+
 _MRTG_NAMES = ("in", "out", "max_in", "max_out")
 _UNALIGNED_ROWS = 2
 _COARSER = 4
@@ -118,6 +139,11 @@ PRTG_START = (
 
 _RAW = re.compile(r" ?\(RAW\)", re.IGNORECASE)
 _TIME_NAME = re.compile(r"date.?time", re.IGNORECASE)
+# How much of the interval the sensor was polled, and how much it could not be, in PRTG's languages.
+_OF_THE_SENSOR = re.compile(
+    r"coverage|abdeckung|couverture|cobertura|dekking|downtime|ausfallzeit|temps mort|tiempo de inactividad",
+    re.IGNORECASE,
+)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _QUARTER_HOUR = 900 * 10**6
 
@@ -172,7 +198,10 @@ def _prtg_samples(
             f"{context.place(number)}: {span[:60]!r} and {days!r} are not a time and its raw twin."
         )
         return []
-    return [(number, time, name, cell) for name, cell in raw.items()]
+    unmeasured = [name for name in filter(_OF_THE_SENSOR.fullmatch, raw) if not context.keeps(name)]
+    for name in unmeasured:
+        context.left_out(name, DESCRIBES_POLLING)
+    return [(number, time, name, cell) for name, cell in raw.items() if name not in unmeasured]
 
 
 def _span_start(span: str, days: str) -> str:
