@@ -34,6 +34,7 @@ _VAGUE = "highspeed|speed|capacity|status|state"
 """These mean something only of a port: elsewhere a `speed` may be what the user wants watched."""
 _TERMS = {**_MEASURES, "inward": _INWARD, "outward": _OUTWARD, "vague": _VAGUE, "filler": _FILLERS}
 _TERM = re.compile("|".join(f"(?P<{name}>{words})" for name, words in _TERMS.items()))
+_PER_SECOND = r"(?<!dro)ps\b|rate|per ?sec"
 _WORD = re.compile(r"[^\W\d_]+")
 _LONGEST_WORD = 40
 _SHORTEST_ENDING = 5
@@ -132,11 +133,12 @@ def _meaning(text: str, *, of_port: bool) -> _Meaning:
         unit = _traffic_unit(found.get("traffic", "bps"), per_second=True)
         return _Meaning("speed", "", "Mb/s" if vague == "highspeed" else unit)
     if measure == "traffic":
-        per_second = in_mib or bool(re.search(r"octet|ps\b|rate|per ?sec", text))
+        per_second = in_mib or bool(re.search(f"octet|{_PER_SECOND}", text))
         return _Meaning(measure, direction, _traffic_unit(found["traffic"], per_second=per_second))
     if not measure and direction and (all(words) or not of_port):
         return _Meaning("traffic", direction)
-    return _Meaning(measure, direction if measure else "")
+    counted = measure in ("errors", "discards") and re.search(_PER_SECOND, text)
+    return _Meaning(measure, direction if measure else "", "/s" if counted else "")
 
 
 def _traffic_unit(term: str, *, per_second: bool) -> str:

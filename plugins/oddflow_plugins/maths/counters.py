@@ -60,10 +60,11 @@ def started(warmup: np.ndarray, series: Iterable[oddflow.Series] = ()) -> np.nda
     if len(likely := np.flatnonzero((rises >= PROOF) & (falls <= may_fall))):
         fields.is_counter[likely], fields.patience[likely] = _recognised(warmup[:, likely])
 
-    of_errors = np.zeros(warmup.shape[1], bool)
+    of_errors, eligible = np.zeros(warmup.shape[1], bool), np.ones(warmup.shape[1], bool)
     for at, about in enumerate(series):
         of_errors[at] = about.measure in ("errors", "discards")
-    unproved = np.flatnonzero(((falls == 0) | of_errors) & (fields.is_counter == 0))
+        eligible[at] = not about.is_metadata and about.unit != "/s"
+    unproved = np.flatnonzero(((falls == 0) | of_errors) & eligible & (fields.is_counter == 0))
     values = np.where(np.isfinite(warmup[:, unproved]), warmup[:, unproved], np.nan)
     whole = ~((values > np.floor(values)) | (values < 0)).any(axis=0)
     fell = (values < _previous(values)).any(axis=0)

@@ -20,7 +20,8 @@ class Series:
     """`in` or `out`."""
     unit: str = ""
     """Of traffic and speed, once a counter is read as a rate: `b/s`, `kb/s`, `Mb/s`, `Gb/s` or `B/s`; or `b`
-    or `B` where a value may be the sum for a bin. Series are peers if measure and unit are the same."""
+    or `B` where a value may be the sum for a bin. Of errors and discards: `/s` where they are known to be
+    rates. Series are peers if measure and unit are the same."""
     capacity: float | None = None
     """Of traffic on a port: the value at which it is full, in the series' own unit."""
     description: str = ""

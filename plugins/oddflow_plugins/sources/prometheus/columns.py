@@ -1,6 +1,7 @@
 """Series that come and go, as chunks of a table."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -26,7 +27,9 @@ def column_name(labels: Mapping[str, str], query_name: str, chosen: Sequence[str
         raise QueryError(f"a series has no label {key!r} for nodes.key. It has {', '.join(rest) or 'none'}")
     node = [] if key is None else [rest.pop(key).replace("/", "_")]
     if chosen:
-        parts = [rest.get(label, "") for label in chosen if label != key] + [query_name] * bool(query_name)
+        values = {label: next(filter(None, map(rest.get, label.split("|"))), "") for label in chosen}
+        parts = [value for label, value in values.items() if label != key and (value or "|" not in label)]
+        parts += [query_name] * bool(query_name)
         return "/".join(node + (parts if any(parts) else ["value"]))
     metric = rest.pop("__name__", "")
     pairs = ",".join(
@@ -35,17 +38,37 @@ def column_name(labels: Mapping[str, str], query_name: str, chosen: Sequence[str
     return "/".join([*node, (query_name or metric) + (f"{{{pairs}}}" if pairs else "") or "value"])
 
 
+def metric_of(query: str) -> str:
+    """The metric that a query gives unchanged, as a rate or in bits, in words that say which. Else nothing.
+
+    >>> metric_of('8 * sum by (ifName) (rate(ifHCInOctets{job="a"}[5m]))'), metric_of("load / 2")
+    ('ifHCInBits_rate', '')
+    """
+    bare = re.sub(r'"(?:[^"\\]|\\.)*"', "", query)
+    bare = re.sub(r"\{.*?\}|\[.*?\]|\b(by|without) *\(.*?\)|\b(or|and)\b", " ", bare)
+    bare, in_bits = re.subn(r"(?<![\w.])8 *\*|\* *8(?![\w.])", " ", bare)
+    bare, rates = re.subn(r"\bi?rate *\(", " ", bare)
+    words = re.sub(r"\b(sum|max|min|avg|last)(_over_time)?\b|[()]", " ", bare).split()
+    if len({word.replace("HC", "") for word in words}) != 1 or not re.fullmatch(r"[A-Za-z_][\w:]*", words[0]):
+        return ""
+    metric = re.sub("(?i)octets|bytes", "Bits", words[0]) if in_bits else words[0]
+    return metric + "_rate" * bool(rates)
+
+
 class Columns(oddflow.Stateful):
     """A series is a column from its first value on, until it has had none for a day."""
 
-    def __init__(self) -> None:
+    transient = ("_merge",)
+
+    def __init__(self, merge: bool = False) -> None:
+        self._merge = merge
         self.last_seen: dict[str, int] = {}
 
     def chunks(
         self, times: NDArray[np.int64], named: Sequence[tuple[str, Series]], *, empty_rows: bool
     ) -> Iterator[oddflow.Chunk]:
         """A new chunk begins wherever a series joins, so that the rows do not depend on the paging."""
-        cells = _cells(times, named)
+        cells = _cells(times, named, self._merge)
         known = {
             name: last for name, last in self.last_seen.items() if last > times[0] - _FORGOTTEN_MILLISECONDS
         }
@@ -71,16 +94,18 @@ class Columns(oddflow.Stateful):
                 yield chunk
 
 
-def _cells(times: NDArray[np.int64], named: Sequence[tuple[str, Series]]) -> dict[str, NDArray[np.float64]]:
+def _cells(
+    times: NDArray[np.int64], named: Sequence[tuple[str, Series]], merge: bool
+) -> dict[str, NDArray[np.float64]]:
     """Series of one name make one column, as when a label changes, if they never have a value together."""
     cells: dict[str, NDArray[np.float64]] = {}
     for name, series in named:
         rows = times.searchsorted(series.times).clip(max=len(times) - 1)
         usable = np.isfinite(series.values) & (times[rows] == series.times)
         column = cells.setdefault(name, np.full(len(times), np.nan))
-        if not np.isnan(column[rows[usable]]).all():
+        if not merge and not np.isnan(column[rows[usable]]).all():
             raise QueryError(
                 f"two series are both called {name!r}. Add a label that tells them apart to `labels`"
             )
-        column[rows[usable]] = series.values[usable]
+        column[rows[usable]] = np.fmax(column[rows[usable]], series.values[usable])
     return cells

@@ -14,17 +14,72 @@ import numpy as np
 import oddflow
 from oddflow_plugins.connection import Connection
 from oddflow_plugins.sources.prometheus import api
-from oddflow_plugins.sources.prometheus.api import QueryError, Refused, Series, TooLarge, Unavailable
-from oddflow_plugins.sources.prometheus.columns import Columns, column_name
+from oddflow_plugins.sources.prometheus.api import (
+    Partial,
+    QueryError,
+    Refused,
+    Series,
+    Slow,
+    TooLarge,
+    Unavailable,
+)
+from oddflow_plugins.sources.prometheus.columns import Columns, column_name, metric_of
 
 _MILLISECOND = timedelta(milliseconds=1)
 _DEFAULT_STEP, _LONGEST_DEFAULT_DELAY = timedelta(minutes=1), timedelta(seconds=15)
 _FIRST_PAGE, _LONGEST_PAGE = 128, 10_000
 """In rows. The server refuses more than 11,000."""
 _PAGE_CELLS = 1_000_000
-_NAP_SECONDS, _LONGEST_PAUSE = 0.1, 15.0
+_NAP_SECONDS, _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.1, 0.25, 15.0
 _PATIENCE_AT_FIRST, _PATIENCE_LATER = 1.0, 120.0
-_PAGE_OR_API = re.compile(r"/(graph|query|api/v1(/query)?)/?(?=\?|$)")
+_PATIENCE_WITH_PARTS = {False: 2.0, True: 900.0}
+"""Seconds to wait for a whole answer, in a run and in a watch. A store may never come back."""
+_PAGE_OR_API = re.compile(r"/(graph|query|api/v1(/query(_range)?)?)/?(?=\?|$)")
+
+
+class _Pager:
+    """How many rows to ask for next, and how long the server has been failing."""
+
+    def __init__(self) -> None:
+        self.rows, self._most_rows = _FIRST_PAGE, _LONGEST_PAGE
+        self._failing_since: float | None = None
+
+    def halve(self, rows: int, *, lasting: bool) -> None:
+        self.rows = rows // 2
+        self._most_rows = self.rows if lasting else self._most_rows
+
+    def succeeded(self, width: int) -> None:
+        # A limit that was met may have been only a busy moment, so it is slowly tried again.
+        self._most_rows = min(self._most_rows + 1 + self._most_rows // 10, _LONGEST_PAGE)
+        self.rows = min(4 * self.rows, self._most_rows, 1 + _PAGE_CELLS // max(width, 1))
+        self._failing_since = None
+
+    def waited(self) -> float:
+        if self._failing_since is None:
+            self._failing_since = time.monotonic()
+        return time.monotonic() - self._failing_since
+
+    def next_pause(self) -> float:
+        return min(_SHORTEST_PAUSE + self.waited(), _LONGEST_PAUSE)
+
+
+class _Lent:
+    """A metric such as `ifAlias{ifAlias="transit",ifIndex="3"}` lends the label of its own name to each
+    series that has all its other labels."""
+
+    def __init__(self, lenders: list[Series]) -> None:
+        self._labels: dict[tuple[str, ...], dict[tuple[str | None, ...], dict[str, str]]] = {}
+        for labels in (dict(each.labels) for each in lenders):
+            if (own := labels.pop("__name__", "")) in labels:
+                lent, shared = {own: labels.pop(own)}, tuple(sorted(labels))
+                self._labels.setdefault(shared, {}).setdefault(tuple(map(labels.get, shared)), {}).update(
+                    lent
+                )
+
+    def to(self, labels: dict[str, str]) -> dict[str, str]:
+        for shared, by_values in self._labels.items():
+            labels = by_values.get(tuple(map(labels.get, shared)), {}) | labels
+        return labels
 
 
 class Prometheus(oddflow.Source):
@@ -32,16 +87,30 @@ class Prometheus(oddflow.Source):
 
     `oddflow run` reads the past, from `since` on. `oddflow watch` reads it too, and so starts warm, and then
     asks for each new row when it is due. Every series is a column, from its first value on. A sample that is
-    stale, NaN or infinite is a missing cell.
+    stale, NaN or infinite is a missing cell. Prometheus repeats a series' last sample for five minutes unless
+    it was marked stale, which imported history never is: `last_over_time(NAME[1m])` shows such gaps at once.
+
+    Without `labels`, a column is named as PromQL writes the series. `nodes.key` names the label whose values
+    are the nodes. A series leaves after a day with no value. Native histograms must be made into numbers by
+    the query. Redirects are not followed, since they would take the token elsewhere. For a private
+    certificate authority set SSL_CERT_FILE; the usual proxy variables apply, except to loopback.
+
+    One request asks for at most 10,000 rows and about a million samples. Under `watch`, once the query has
+    worked, a row for which it fails is missing. `failed_requests` and `failed_rows` count the failures.
     """
 
-    transient = ("_stopping",)
+    transient = ("_stopping", "_describe", "_about")
     _stopping = False
 
     query: str | dict[str, str] = oddflow.param("", "The PromQL expression, or several, each under a name.")
     since: timedelta | str = oddflow.param(timedelta(days=7), "How far back to begin, or a time in ISO 8601.")
     until: timedelta | str | None = oddflow.param(None, "Where to end, in the same form. The default is now.")
-    labels: tuple[str, ...] = oddflow.param((), "The labels whose values name a column. The default is all.")
+    labels: tuple[str, ...] = oddflow.param(
+        (), 'The labels whose values name a column; "a|b" is the first that it has. The default is all.'
+    )
+    merge: bool = oddflow.param(False, "Of two series with one name, take the higher value and do not fail.")
+    info: str = oddflow.param("", "A query for metrics such as ifAlias, whose labels describe the others.")
+    partial: bool = oddflow.param(False, "Score answers that lack the data of some of the server's stores.")
     delay: timedelta | None = oddflow.param(
         None, "How long samples take to reach the server. The default is the step, but at most 15s."
     )
@@ -75,7 +144,10 @@ class Prometheus(oddflow.Source):
         return {"input": path}
 
     def start(self, setup: oddflow.Setup) -> None:
-        self.columns = Columns()
+        self.columns = Columns(self.merge)
+        self._describe = setup.describe
+        self._about: dict[str, str] = {}
+        """Of the last answer's columns: their metric with all its labels."""
 
     def stop(self) -> None:
         self._stopping = True
@@ -107,11 +179,12 @@ class Prometheus(oddflow.Source):
         if request.after is not None:
             start = (int(request.after.astype("datetime64[ms]").astype(np.int64)) // step + 1) * step
         follows = request.follow and self.until is None
-        end = _moment("until", self.until or delay)
-        rows, most_rows, caught_up = _FIRST_PAGE, _LONGEST_PAGE, False
+        lag = timedelta(0) if self.until else server.lag()
+        end = _moment("until", self.until or max(delay, lag or delay))
+        pager, caught_up = _Pager(), False
 
         while not self._stopping:
-            end = _moment("until", delay) if follows else end
+            end = _moment("until", max(delay, lag or delay)) if follows else end
             if start > end:
                 if not caught_up and not self.columns.last_seen:
                     self._found_nothing(url, follows)
@@ -121,78 +194,80 @@ class Prometheus(oddflow.Source):
                 yield oddflow.Chunk(np.empty((0, 0)), ())
                 time.sleep(_NAP_SECONDS)
                 continue
-            times = np.arange(start, min(end + 1, start + rows * step), step)
-            # Once the query has worked, a service must outlast whatever goes wrong with it.
-            proven = bool(self.columns.last_seen)
+            times = np.arange(start, min(end + 1, start + pager.rows * step), step)
             try:
-                if (named := self._ask(url, server, times, step, request, proven)) is None:
-                    return
-                yield from self.columns.chunks(times, named, empty_rows=caught_up)
-            except QueryError as error:
-                too_large, outlasted = isinstance(error, TooLarge), request.follow and proven
-                if (too_large or outlasted) and len(times) > 1:
-                    rows = len(times) // 2
-                    most_rows = rows if too_large else most_rows
+                named = self._answer(url, server, times, step, request.key)
+                if lag is None and (lag := server.lag() or timedelta(0)):  # It was away at the start.
+                    end = _moment("until", max(delay, lag))
                     continue
-                if not outlasted:
-                    raise
-                self.count("failed_rows")
-                self.notice(f"{url}: {error}. Rows are missing while that lasts.")
+                for chunk in self.columns.chunks(times, named, empty_rows=caught_up):
+                    self._describe_new(chunk.columns)
+                    yield chunk
+            except QueryError as error:
+                if not self._gives_up(url, error, len(times), pager, request.follow):
+                    continue
             else:
-                rows = min(4 * rows, most_rows, 1 + _PAGE_CELLS // max(len(self.columns.last_seen), 1))
+                pager.succeeded(len(self.columns.last_seen))
             start = int(times[-1]) + step
 
-    def _server(self, url: str) -> Connection:
+    def _gives_up(self, url: str, error: QueryError, rows: int, pager: _Pager, watching: bool) -> bool:
+        """Raise the error, make ready to ask for the same rows again, or say that they are lost."""
+        # Once the query has worked, a service must outlast whatever goes wrong with it.
+        proven = bool(self.columns.last_seen)
+        outlasts = watching and proven
+        away = isinstance(error, Unavailable) or (isinstance(error, Refused) and outlasts)
+        if rows > 1 and (isinstance(error, TooLarge | Slow | Partial) or (outlasts and not away)):
+            pager.halve(rows, lasting=isinstance(error, TooLarge | Slow))
+            return False
+        if away:
+            patience = math.inf if watching else _PATIENCE_LATER if proven else _PATIENCE_AT_FIRST
+            if pager.waited() >= patience:
+                raise QueryError(f"the server does not answer ({error}). Check that it runs there") from None
+            if patience > _PATIENCE_AT_FIRST:
+                self.notice(f"{url}: the server does not answer ({error}). The rows are read once it does.")
+        elif isinstance(error, Partial) and pager.waited() < _PATIENCE_WITH_PARTS[watching]:
+            self.notice(f"{url}: {error}.")
+        elif outlasts or (isinstance(error, Partial) and (proven or watching)):
+            self.count("failed_rows")
+            self.notice(f"{url}: {error}. Rows are missing while that lasts.")
+            return True
+        else:
+            raise error
+        self.count("failed_requests")
+        due = time.monotonic() + pager.next_pause()
+        while time.monotonic() < due and not self._stopping:
+            time.sleep(_NAP_SECONDS)
+        return False
+
+    def _server(self, url: str) -> api.Server:
         if not self.query:
             raise QueryError("to read a Prometheus server, give a query: --set 'source.query=rate(NAME[5m])'")
+        url, seconds = _PAGE_OR_API.sub("", url), self.timeout.total_seconds()
         try:
-            return Connection(
-                _PAGE_OR_API.sub("", url), self.token, self.timeout.total_seconds(), api.PATH, self.user
+            return api.Server(
+                lambda path: Connection(url, self.token, seconds, path, self.user),
+                self.headers,
+                not self.partial,
             )
         except ValueError as error:
             raise QueryError(str(error)) from None
 
-    def _ask(
-        self,
-        url: str,
-        server: Connection,
-        times: np.ndarray,
-        step: int,
-        request: oddflow.Request,
-        proven: bool,
-    ) -> list[tuple[str, Series]] | None:
-        """Each series with its column's name. None if it is stopped while the server is away."""
-        began, pause = time.monotonic(), 0.25
-        patience = math.inf if request.follow else _PATIENCE_LATER if proven else _PATIENCE_AT_FIRST
-        while not self._stopping:
-            try:
-                return self._answer(url, server, times, step, request.key)
-            except (Unavailable, Refused) as error:
-                if isinstance(error, Refused) and not (request.follow and proven):
-                    raise
-                if time.monotonic() - began >= patience:
-                    raise QueryError(
-                        f"the server does not answer ({error}). Check that it runs there"
-                    ) from None
-                self.count("failed_requests")
-                if patience > _PATIENCE_AT_FIRST:
-                    self.notice(
-                        f"{url}: the server does not answer ({error}). The rows are read once it does."
-                    )
-            due, pause = time.monotonic() + pause, min(2 * pause, _LONGEST_PAUSE)
-            while time.monotonic() < due and not self._stopping:
-                time.sleep(_NAP_SECONDS)
-        return None
-
     def _answer(
-        self, url: str, server: Connection, times: np.ndarray, step: int, key: str | None
+        self, url: str, server: api.Server, times: np.ndarray, step: int, key: str | None
     ) -> list[tuple[str, Series]]:
-        named = []
+        """Each series with its column's name."""
+        named, self._about = [], {}
+        lenders = server.query_range(self.info, times[-1], times[-1], step)[0] if self.info else []
+        lent = _Lent(lenders)
         for name, query in ({"": self.query} if isinstance(self.query, str) else self.query).items():
-            found, warnings = api.query_range(server, self.headers, query, times[0], times[-1], step)
+            found, warnings = server.query_range(query, times[0], times[-1], step)
             for warning in warnings[:5]:
                 self.notice(f"{url} warns: {warning}")
-            named += [(column_name(each.labels, name, self.labels, key), each) for each in found]
+            metric = metric_of(query) or re.sub(r"\W", "_", name)
+            # Of series that share a column, the latest describes it.
+            for each in sorted(found, key=lambda each: each.times.max(initial=0)):
+                named.append((column := column_name(each.labels, name, self.labels, key), each))
+                self._about[column] = column_name(lent.to(each.labels), metric, (), None)
         if len(named) > self.max_series:
             raise TooLarge(f"the query gives {len(named):,} series. Select or sum them, or raise max_series")
         if unusable := sum(int(np.count_nonzero(~np.isfinite(each.values))) for _, each in named):
@@ -200,6 +275,10 @@ class Prometheus(oddflow.Source):
         if counter := next((each.labels["__name__"] for _, each in named if _is_counter(each)), None):
             self.notice(f"{counter} only rises, like a counter. If it is one, ask for rate({counter}[5m]).")
         return named
+
+    def _describe_new(self, columns: tuple[str, ...]) -> None:
+        for column in self._about.keys() & set(columns):
+            self._describe(column, self._about.pop(column))
 
     def _found_nothing(self, url: str, follows: bool) -> None:
         problem = "the query gives no samples for that time"
@@ -222,7 +301,8 @@ def _moment(name: str, given: timedelta | str) -> int:
 
 
 def _is_counter(series: Series) -> bool:
-    if "__name__" not in series.labels or len(series.values) < 30:
+    name = series.labels.get("__name__", "")
+    if not name or "uptime" in name.lower() or len(series.values) < 30:
         return False
     with np.errstate(invalid="ignore"):
         steps = np.diff(series.values)
