@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import oddflow
@@ -63,3 +64,12 @@ def test_the_core_alone_runs_a_manifest_over_an_array():
     command = [sys.executable, "-c", SCRIPT, str(Path(oddflow.__file__).parent)]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.stdout.splitlines() == ["50 nan 0.0 8.0 [37]", "{'oddflow._core'}"], done.stderr
+
+
+def test_import_linter_looks_at_every_contrib_package():
+    root = Path(__file__).parents[2]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["importlinter"]["root_packages"]
+    found = {
+        ".".join(file.parent.relative_to(root).parts) for file in root.glob("contrib/*/src/*/__init__.py")
+    }
+    assert found and found <= set(listed)

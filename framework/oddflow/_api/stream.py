@@ -19,14 +19,14 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest import Manifest
-from oddflow._core.pipeline import Consumer, Pipeline, PipelineOptions
+from oddflow._core.pipeline import Consumer, PipelineOptions
 from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver
 from oddflow._input.frames import as_matrix, by_name
 from oddflow._input.manifests.loading import ManifestLike
 from oddflow._input.table import TableBuilder
 from oddflow._input.timeline import LABEL, Timeline
-from oddflow._scale.nodes import at_scale
+from oddflow._scale.nodes import ScaledPipeline
 from oddflow._service.job import announce, require_detectors
 
 _NAME = "the stream"
@@ -50,10 +50,8 @@ class _Steps(Consumer):
     """Feeds a pipeline, and gathers what it gives during one call to the stream."""
 
     def __init__(self, manifest: Manifest, journal: Journal, live: bool) -> None:
-        options = PipelineOptions(
-            open_incidents=live, batch_rows=1 if live else _BATCH_ROWS, detection=at_scale()
-        )
-        self.pipeline = Pipeline(manifest, journal, self._keep, options)
+        options = PipelineOptions(open_incidents=live, batch_rows=1 if live else _BATCH_ROWS)
+        self.pipeline = ScaledPipeline(manifest, journal, self._keep, options)
         self.begin()
 
     def begin(self) -> None:

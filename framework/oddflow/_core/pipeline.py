@@ -24,7 +24,6 @@ from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.incidents.stage import IncidentStage
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.rules import Rule
-from oddflow._core.record_detectors import RecordDetectors, unscored
 from oddflow._core.snapshots import Entries, Saved, entry
 
 Deliver = Callable[[Results | None, list[Incident]], None]
@@ -60,8 +59,6 @@ class PipelineOptions:
     """Its state will be saved, and may be loaded under an edited manifest."""
     batch_rows: int = 1
     """Results and incidents are put together only once this many rows have come, which costs less."""
-    detection: Callable[..., Any] = Ensemble
-    """Makes the ensemble, or what acts as one. `_scale` has one that runs nodes, threads and workers."""
 
 
 class Pipeline(Consumer):
@@ -76,7 +73,6 @@ class Pipeline(Consumer):
         table_extractors: Mapping[str, Extractor] = EMPTY,
     ) -> None:
         self._manifest, self._journal, self._deliver, self._options = manifest, journal, deliver, options
-        assert manifest.nodes is None or options.detection is not Ensemble, "nodes need `_scale.at_scale`"
         self._table_extractors = table_extractors
         self._detectors = tuple(spec.name for spec in manifest.detectors)
         self._levels = {
@@ -97,24 +93,12 @@ class Pipeline(Consumer):
         self._recent.limit(*self._detecting.kept(manifest))
         self._unsettled = 0
         self._incidents = IncidentStage(manifest, journal, options.open_incidents, options.live)
-        self._hosts = None
-        if manifest.record_detectors and manifest.source and options.incidents:
-            self._hosts = RecordDetectors(manifest, journal, options.live)
 
     @property
     def open_rows(self) -> int:
         return self._open.end - self._open.first
 
-    def take_records(self, records: Records) -> None:
-        if self._hosts is not None:
-            records = attrs.evolve(records, frame=records.frame.drop("label", strict=False))
-            self._emit(None, self._incidents.take_findings(self._hosts.take(records), records))
-
     def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
-        if not self._detectors:
-            results = unscored(table, labels)
-            self._emit(results, self._incidents.take_unscored(results) if self._hosts else [])
-            return
         if not self._columns:
             self._begin(table.columns, origins, table.rows.item(0))
         elif table.columns is not self._columns or origins is not self._origins:
@@ -136,20 +120,13 @@ class Pipeline(Consumer):
             self._emit(*self._settle(last=False))
 
     def idle(self, seconds: float) -> None:
-        if self._columns or self._hosts:
+        if self._columns:
             self._emit(None, self._incidents.idle(seconds))
 
     def finish(self) -> None:
         if self._columns:
             self.detection.step(None)
             self._emit(*self._settle(last=True))
-        elif self._hosts:
-            self._emit(None, self._incidents.finish([]))
-
-    def announce(self) -> None:
-        """Say what can be detected already, and when the rest begins."""
-        if self._hosts is not None:
-            self._hosts.announce(self._open.end)
 
     def revive(self) -> None:
         """Give the detectors that have failed another chance."""
@@ -157,7 +134,7 @@ class Pipeline(Consumer):
             self.detection.revive()
 
     def save(self) -> Entries:
-        entries = {"hosts": snapshot(self._hosts)} if self._hosts else {}
+        entries = {}
         if self._columns:
             entries["rows"] = entry(
                 series=self._columns,
@@ -167,7 +144,6 @@ class Pipeline(Consumer):
                 recent=self._recent,
             )
             entries |= self.detection.save()
-        if self._columns or self._hosts:
             entries["incidents"] = snapshot(self._incidents, copy=False)
         return entries
 
@@ -183,15 +159,15 @@ class Pipeline(Consumer):
             self.detection.load(entries, history and with_columns(history, columns), self._open.end)
         if "incidents" in entries:
             restore(self._incidents, *entries["incidents"])
-        if self._hosts is not None and "hosts" in entries:
-            restore(self._hosts, *self._incidents.without_grouping(entries["hosts"]))
 
     def _begin(self, columns: Columns, origins: Origins, first_row: int) -> None:
         self._columns, self._origins = columns, origins
-        self.detection: Ensemble = self._options.detection(
-            self._manifest, columns, origins, self._journal, self._detecting, first_row
-        )
+        self.detection = self._new_detection(columns, origins, first_row)
         self._incidents.start(self._view())
+
+    def _new_detection(self, columns: Columns, origins: Origins, first_row: int) -> Ensemble:
+        assert self._manifest.nodes is None, "nodes need the pipeline of `_scale`"
+        return Ensemble(self._manifest, columns, origins, self._journal, self._detecting, first_row)
 
     def _follow(self, columns: Columns, origins: Origins) -> None:
         """The next rows may have other series."""

@@ -29,7 +29,7 @@ from oddflow._input.inputs import Input
 from oddflow._input.intake import Intake, with_source
 from oddflow._input.manifests.loading import parse_manifest
 from oddflow._input.table import StoredTable
-from oddflow._scale.nodes import at_scale
+from oddflow._scale.nodes import ScaledPipeline
 from oddflow._scale.portable import Portable
 from oddflow._scale.read_ahead import intake_for
 from oddflow._scale.workers import Workers, spread
@@ -280,7 +280,7 @@ class _Recorder(Sink):
             self._parts += [results] if results is not None else []
             self._incidents += incidents
 
-        return Pipeline(manifest, self.journal, deliver, PipelineOptions(detection=at_scale()))
+        return ScaledPipeline(manifest, self.journal, deliver, PipelineOptions())
 
     def write(self, results: Results) -> None:
         self._parts.append(results)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -22,6 +22,7 @@ from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.detection.warmup import Patience
 from oddflow._core.manifest import Manifest, Nodes
 from oddflow._core.snapshots import Entries, Saved, entry, split_key
+from oddflow._input.record_detectors import RecordPipeline
 from oddflow._input.series import some_of
 from oddflow._scale.blocks import node_of_column, splits_by_node
 from oddflow._scale.pool import NodePool
@@ -64,23 +65,6 @@ def split_columns(
             f"nodes: {len(left)} columns, such as {columns[left[0]]!r}, are in no node and are not watched."
         )
     return dict(split)
-
-
-def at_scale(workers: Workers | None = None) -> Callable[..., Ensemble | NodeEnsembles]:
-    """For `PipelineOptions.detection`: detectors run in threads, and nodes on `workers` if there are any."""
-
-    def detection(
-        manifest: Manifest,
-        columns: Columns,
-        origins: Origins,
-        journal: Journal,
-        options: DetectionOptions,
-        first_row: int,
-    ) -> Ensemble | NodeEnsembles:
-        parts = manifest, columns, origins, journal, attrs.evolve(options, side_by_side=in_threads), first_row
-        return Ensemble(*parts) if manifest.nodes is None else NodeEnsembles(*parts, workers)
-
-    return detection
 
 
 class _LocalShard:
@@ -324,3 +308,16 @@ def _part(table: Chunk | None, pick: Positions | None) -> Chunk | None:
         return None
     values = table.values if pick is None else table.values.take(pick, axis=1)
     return Chunk(values, (), table.times, dict(table.channels), table.rows)
+
+
+class ScaledPipeline(RecordPipeline):
+    """The pipeline of every command: detectors run in threads, and nodes on `workers` if there are any."""
+
+    def __init__(self, *arguments: Any, workers: Workers | None = None) -> None:
+        super().__init__(*arguments)
+        self._workers = workers
+        self._detecting = attrs.evolve(self._detecting, side_by_side=in_threads)
+
+    def _new_detection(self, columns: Columns, origins: Origins, first_row: int) -> Any:
+        parts = self._manifest, columns, origins, self._journal, self._detecting, first_row
+        return Ensemble(*parts) if self._manifest.nodes is None else NodeEnsembles(*parts, self._workers)

@@ -13,14 +13,14 @@ from oddflow._core.contract.kinds import Sink
 from oddflow._core.contract.results import Incident, Results, Run
 from oddflow._core.manifest import Manifest
 from oddflow._core.manifest.checking import default_sinks
-from oddflow._core.pipeline import Pipeline, PipelineOptions
+from oddflow._core.pipeline import PipelineOptions
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input
 from oddflow._input.intake import with_source
 from oddflow._input.table import table_builder
-from oddflow._scale.nodes import at_scale
+from oddflow._scale.nodes import ScaledPipeline
 from oddflow._scale.read_ahead import intake_for
 from oddflow._scale.workers import Workers
 from oddflow._service.run_record import write_record
@@ -86,9 +86,10 @@ class Job:
             table=any(sink.wants_table for sink in every),
             live=live,
             resumable=state_directory is not None,
-            detection=at_scale(workers),
         )
-        self.pipeline = Pipeline(manifest, journal, self._deliver, options, self.table.extractors)
+        self.pipeline = ScaledPipeline(
+            manifest, journal, self._deliver, options, self.table.extractors, workers=workers
+        )
         self.driver = Driver(self.table, self.pipeline, self.intake)
         self._run = Run(
             directory,

@@ -6,18 +6,19 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from oddflow._core.blame import blaming
+from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Tracker
 from oddflow._core.contract.records import Records
-from oddflow._core.contract.results import Incident
+from oddflow._core.contract.results import MISSING, OK, Incident, Results
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
 from oddflow._core.manifest import Manifest, StageSpec
-from oddflow._core.record_detectors import unscored
 
 _ID_STRIDE = 10**10
 _REMEMBERED_IDS = 2048
@@ -157,3 +158,11 @@ def _mark(incident: Incident) -> tuple[int, str, str]:
         incident.origin,
         str(incident.subjects[0]["value"]) if incident.subjects else "",
     )
+
+
+def unscored(table: Chunk, labels: Floats | None = None) -> Results:
+    """The results where all detectors take records: no scores, but sinks can still show the traffic."""
+    status = np.where(np.isnan(table.values).all(axis=1), MISSING, OK).astype(np.int8)
+    blank, calm, none = np.full(len(table), np.nan), np.zeros(len(table), bool), np.empty((len(table), 0))
+    decided, votes = (status, blank, calm, blank), (none, none.astype(bool), none)
+    return Results(int(table.rows[0]), table.times, *decided, (), *votes, labels=labels, table=table)
