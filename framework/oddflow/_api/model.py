@@ -74,6 +74,11 @@ class Model:
         Each call starts from the model as it was fitted, and within the call the stages go on learning as
         they do in a run. `overrides` may change what is not learned: the source, `[incidents]`, rules, sinks
         and `sensitivity`.
+
+        The first rows are held against the last training rows, so a change in between is found at row 0.
+        Columns are matched by name: one that the model lacks warms up by itself, and one that the data lacks
+        is missing. If the training data had times, this must too. Rows count from 0, no incident carries
+        over, and detectors of records start afresh.
         """
         manifest, inputs = scoring_manifest_and_inputs(self, data, overrides or {})
         collector, journal = Collector(), logging_journal()

@@ -114,7 +114,12 @@ def command(inputs: list[str], output: Path, aim: str, cap: float | None, **opti
     goal = tuning.Goal(aim.replace("-", "_"), false_rows, options["max_false_incidents"])
     space = options["space"] or tuning.default_space(manifest, cap or _USUAL_CAP, goal.for_incidents)
     with open_workers(options["workers"], options["scheduler"]) as pool:
-        studies = [Study(case, manifest, manifest.settings.warmup, journal, pool) for case in cases]
+        studies = []
+        for case in cases:
+            try:
+                studies.append(Study(case, manifest, manifest.settings.warmup, journal, pool))
+            except InputError as error:
+                raise InputError(f"{case.inputs[0].name}: {error}" if len(cases) > 1 else error) from error
         seen, unseen = tuning.split(studies, options["holdout"], options["seed"])
         trials, refusals = tuning.search(seen, manifest, space, goal, options["trials"], options["seed"])
         best = max(trials, key=goal.merit)

@@ -78,8 +78,8 @@ def benchmark(
     runs = [(_key(case, code[name], longest), case, name) for case in cases for name in manifests]
 
     # A class that the caller has given may be one that another process cannot import.
-    uses = (table.get("use", "") for each in manifests.values() for _, table in stage_tables(each.document))
-    if workers is None and scheduler is None and not all(isinstance(use, str) for use in uses):
+    tables = (table for manifest in manifests.values() for _, table in stage_tables(dict(manifest.document)))
+    if not (workers or scheduler or all(isinstance(table.get("use", ""), str) for table in tables)):
         workers = 1
     log = None if output is None else Path(output, "runs.jsonl")
     done = {} if log is None else _earlier_runs(log)
@@ -109,6 +109,8 @@ def benchmark(
         "versions": dict(pair for manifest in manifests.values() for pair in versions_of(manifest).items()),
     }
     results = pl.DataFrame(rows, infer_schema_length=None).cast({"error": pl.String, pl.Null: pl.Float64})
+    if results.select(pl.col("rows").drop_nulls().n_unique().over("suite", "file").max()).item() > 1:
+        journal.notice("The methods make different rows of a file, so they do not compare. Give one --bin.")
     compared = Benchmark(results, record)
     if output is not None:
         compared.save(output)

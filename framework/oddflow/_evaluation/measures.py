@@ -148,9 +148,8 @@ def measure(outcome: Outcome, basis: Basis, merge_gap: int, false_alarms: int | 
     events = [first + np.flatnonzero(counted[first : last + 1]) for first, last in truth.events]
     events = [rows for rows in events if len(rows)]
     allowed = int(_EQUAL_RATE * (truth.labels[counted] == 0).sum()) if false_alarms is None else false_alarms
-    figures = dict.fromkeys(attrs.fields_dict(Measures)) | count_incidents(
-        truth, outcome.incidents, basis.first_row
-    )
+    figures: dict[str, Any] = dict.fromkeys(attrs.fields_dict(Measures))
+    figures |= count_incidents(truth, outcome.incidents, basis.first_row)
     figures.update(rows=(judged := int(counted.sum())), events=len(events), equal_false_alarms=allowed)
     figures["days"] = basis.rows_a_day and judged / basis.rows_a_day
     if outcome.score is None:

@@ -137,7 +137,7 @@ def _summary(results: pl.DataFrame, against: str) -> pl.DataFrame:
     random, drawn = np.random.default_rng(0), np.empty((_DRAWS, len(member)), int)
     for files in map(np.flatnonzero, member.T):
         drawn[:, files] = random.choice(files, (_DRAWS, len(files)))
-    base = summary["method"].index_of(against)
+    base = summary["method"].to_list().index(against)
 
     columns: dict[str, Any] = {}
     for name in (*_TESTED, "incident_recall", "incident_precision", "nab_score", "incident_delay_rows"):

@@ -134,7 +134,11 @@ def _moment(text: str, closing: bool) -> np.datetime64:
 def inject(
     rows: Chunk, labels: Floats | None, count: int, warmup: int, seed: int
 ) -> tuple[Chunk, Truth, list[dict[str, Any]]]:
-    """Spread `count` events over the rows after the warm-up. Rows that were labelled are not scored."""
+    """Spread `count` events over the rows after the warm-up. Rows that were labelled are not scored.
+
+    The kinds take turns. A spike raises one column for 1 or 2 rows, and a flood four for 3 to 6. An outage
+    sets three columns to 0, and a shift moves 80% of one column to another.
+    """
     values = rows.values.copy()
     present = np.flatnonzero(has_values(values))[warmup:]
     room = len(present) // count

@@ -62,28 +62,19 @@ def default_space(manifest: Manifest, cap: float, for_incidents: bool) -> Space:
     """
     space: dict[str, Range | Choices] = {"false_alarm_rate": Range(cap / 20, min(cap * 2, 0.5))}
     if for_incidents:
-        space["sensitivity"] = Range(
-            manifest.settings.sensitivity / _REACH, manifest.settings.sensitivity * _REACH
-        )
+        sensitivity = manifest.settings.sensitivity
+        space["sensitivity"] = Range(sensitivity / _REACH, sensitivity * _REACH)
     for spec in manifest.stages():
-        if (
-            spec.plugin.kind in ("source", "sink")
-            or spec.implied
-            or spec in manifest.table_makers
-            or "." in spec.name.removeprefix("nodes.")
-        ):
+        fixed = spec.plugin.kind in ("source", "sink") or spec.implied or spec in manifest.table_makers
+        if fixed or "." in spec.name.removeprefix("nodes."):
             continue
         for field in fields_of(spec.plugin.target):
             value = spec.parameters.get(str(field.alias), 0)
             if type(value) in (int, float) and value > 0:
                 bounds = field.metadata.get("bounds", {})
-                low = max(value / _REACH, bounds.get("ge", bounds.get("gt", 0)))
-                high = min(value * _REACH, bounds.get("le", bounds.get("lt", math.inf)))
-                ends = (
-                    (math.ceil(low), math.floor(high))
-                    if isinstance(value, int)
-                    else (float(low), float(high))
-                )
+                low = float(max(value / _REACH, bounds.get("ge", bounds.get("gt", 0))))
+                high = float(min(value * _REACH, bounds.get("le", bounds.get("lt", math.inf))))
+                ends = (math.ceil(low), math.floor(high)) if isinstance(value, int) else (low, high)
                 space[f"{spec.key}.{field.alias}"] = Range(*ends)
     return space
 

@@ -147,3 +147,10 @@ def test_tune_holds_out_whole_files_of_each_suite_and_never_sees_them(files, cli
     second = tuned("data/index.csv")
     assert (second["tuning"], second["held_out"]["tuned"]["incident_f1"]) == (first["tuning"], 0)
     assert len(tuned(*files, "--separate", "--warmup", 50)["held_out_files"]) == 3
+
+
+def test_methods_that_bin_a_file_differently_are_pointed_out(files, caplog):
+    times = np.datetime64("2024-01-01", "us") + np.arange(200) * np.timedelta64(1, "m")
+    pl.read_csv(files[0]).with_columns(time=times).write_csv("t.csv")
+    oddflow.benchmark("t.csv", {"fine": SHARP, "coarse": SHARP | {"bin": "2m"}}, warmup=20, workers=1)
+    assert "make different rows" in caplog.text
