@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 
 import oddflow
+from oddflow._service.job import locked
 from oddflow._service.state import checkpoint
-from oddflow._service.state.store import locked
 from tests.services import MANIFEST, flow_lines, manifest_in, outputs, table_lines, write, written
 from tests.toys import Distance, noise
 
@@ -228,6 +228,13 @@ def test_a_second_process_is_refused(run, halves, folder, role):
         said = run("second.csv", "-o", "one", "--state", "state", status=2)
     assert f"another oddflow process is using this {role} folder" in said
     assert contents("state", "one") == before
+
+
+def test_a_plain_run_leaves_a_services_output_alone(run, halves):
+    before = contents("one")
+    with locked(Path("one"), "output"):
+        assert "another oddflow process is using this output" in run("second.csv", "-o", "one", status=2)
+    assert contents("one") == before
 
 
 def test_a_full_disk_at_any_write_loses_nothing(run, halves, monkeypatch):

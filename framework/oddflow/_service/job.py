@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import attrs
@@ -104,6 +106,8 @@ class Job:
             tables=journal.tables,
             series=manifest.catalogue.series,
         )
+        self._locks: ExitStack | None = None
+        """Those of `run`. A service holds its own, which outlast the job."""
         self._rows_written = 0
         self.rows_scored = 0
         self.deliveries = 0
@@ -115,6 +119,7 @@ class Job:
 
     def run(self, progress: Callable[[int], None] = lambda rows: None) -> None:
         """Read all the inputs and finish. `progress` hears how many rows have been read."""
+        self._locks = ExitStack()
         try:
             self.driver.run(self.inputs, progress)
         except (OddflowError, KeyboardInterrupt):
@@ -126,7 +131,8 @@ class Job:
         else:
             self.account()
         finally:
-            self.outputs.close()
+            with self._locks:
+                self.outputs.close()
 
     def open(self, *, continues: bool = False) -> None:
         """Sinks open as late as they can, so that an unreadable input leaves an earlier run's files alone."""
@@ -134,6 +140,9 @@ class Job:
             return
         if (directory := self._run.directory) is not None:
             make_folder(directory, "output")
+            if self._locks is not None and os.name == "posix":
+                with suppress(OSError):  # Where folders cannot be locked, no service can be running.
+                    self._locks.enter_context(locked(directory, "output"))
             request = self.intake.request
             write_record(
                 self.manifest,
@@ -181,6 +190,27 @@ class Job:
         if results is not None:
             self.rows_scored += int((results.status == 0).sum())
             self._rows_written += len(results)
+
+
+@contextmanager
+def locked(folder: Path, role: str) -> Iterator[None]:
+    """Make a folder and keep other runs out of it. The system lifts the lock however the process ends."""
+    make_folder(folder, role)
+    if os.name != "posix":
+        raise OddflowError("`watch` and --state need a POSIX system, such as Linux, macOS or WSL.")
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"{folder}: another oddflow process is using this {role} folder. Stop it, or name another."
+            ) from None
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def make_folder(path: Path, role: str) -> None:

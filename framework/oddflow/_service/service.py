@@ -19,10 +19,10 @@ from oddflow._input.following import GrowingFile, Interrupted
 from oddflow._input.inputs import Input
 from oddflow._input.intake import source_called
 from oddflow._input.position import Position, Reading
-from oddflow._service.job import Job, require_detectors
+from oddflow._service.job import Job, locked, require_detectors
 from oddflow._service.saving import checkpoint_of, folder_digest, resume
 from oddflow._service.state.checkpoint import Checkpoint
-from oddflow._service.state.store import Store, locked
+from oddflow._service.state.store import Store
 
 CHECKPOINT_SECONDS = 10.0
 

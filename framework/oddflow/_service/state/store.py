@@ -1,4 +1,4 @@
-"""The state folder: its lock and its numbered checkpoints."""
+"""The state folder and its numbered checkpoints."""
 
 from __future__ import annotations
 
@@ -11,33 +11,11 @@ from pathlib import Path
 
 from oddflow._core.contract.errors import InputError, OddflowError
 from oddflow._core.contract.journal import Journal
-from oddflow._service.job import make_folder
 from oddflow._service.state.background import BackgroundWrite, write_durably
 from oddflow._service.state.checkpoint import Checkpoint, DamagedError, decode, pieces
 
 _NAME = re.compile(r"checkpoint-(\d+)")
 _LARGE_BYTES = 2**24
-
-
-@contextlib.contextmanager
-def locked(folder: Path, role: str) -> Iterator[None]:
-    """Make a folder and keep other runs out of it. The system lifts the lock however the process ends."""
-    make_folder(folder, role)
-    if os.name != "posix":
-        raise OddflowError("`watch` and --state need a POSIX system, such as Linux, macOS or WSL.")
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{folder}: another oddflow process is using this {role} folder. Stop it, or name another."
-            ) from None
-        yield
-    finally:
-        os.close(descriptor)
 
 
 class Store:
