@@ -17,18 +17,21 @@ from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.series import Series
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest.rules import Rule
+from oddflow._core.registry import plugin
 from oddflow._evaluation.benchmark import benchmark
 from oddflow._evaluation.comparison import Evaluation, evaluate
 from oddflow._evaluation.measures import Measures
 from oddflow._evaluation.standings import Benchmark
 from oddflow._input.inputs import Input, Request
 from oddflow._numerics.compile import compiled
+from oddflow._service.delivery import DeliveryError, QueuedSink
 
 __all__ = [
     "Benchmark",
     "Bins",
     "Chunk",
     "Contributor",
+    "DeliveryError",
     "Departure",
     "Detector",
     "Evaluation",
@@ -44,6 +47,7 @@ __all__ = [
     "Measures",
     "Model",
     "OddflowError",
+    "QueuedSink",
     "Records",
     "Request",
     "Result",
@@ -69,6 +73,7 @@ __all__ = [
     "hookimpl",
     "load",
     "param",
+    "plugin",
     "run",
 ]
 

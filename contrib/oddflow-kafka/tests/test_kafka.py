@@ -12,7 +12,7 @@ import uuid
 import numpy as np
 import polars as pl
 import pytest
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from oddflow_kafka import KafkaSink, KafkaSource, merging, topic
 
 import oddflow
@@ -182,3 +182,31 @@ def test_errors_name_their_cause(monkeypatch):
             sizes(started(), url.removesuffix("/flows"))
     with pytest.raises(ValueError, match="Use `password`"):
         started(config={"sasl.password": "x"})
+
+
+def test_secrets_reach_librdkafka_under_its_names():
+    secrets = {"key_password": "first", "keystore_password": "second", "oauth_secret": "third"}
+    settings = KafkaSink(topic="kafka://127.0.0.1/a", **secrets).client_settings("")
+    assert {name: value for name, value in settings.items() if value in secrets.values()} == {
+        "ssl.key.password": "first",
+        "ssl.keystore.password": "second",
+        "sasl.oauthbearer.client.secret": "third",
+    }
+    Producer(settings)  # It refuses a name that it does not know.
+    with pytest.raises(ValueError, match="Use `oauth_secret`"):
+        started(config={"sasl.oauthbearer.client.secret": "x"})
+
+
+def test_a_fatal_error_costs_one_attempt(url):
+    class Dead:
+        def produce(self, *arguments, **options):
+            raise KafkaException(KafkaError(KafkaError._FATAL, "out of sequence"))
+
+    sink = KafkaSink(topic=url)
+    sink.producer = Dead()
+    with pytest.raises(oddflow.DeliveryError, match="out of sequence"):
+        sink.deliver({"id": 1})
+    sink.deliver({"id": 1})
+    brokers, name = url.removeprefix("kafka://").split("/")
+    with contextlib.closing(Consumer({"bootstrap.servers": brokers, "group.id": "test"})) as consumer:
+        assert sum(consumer.get_watermark_offsets(TopicPartition(name, each))[1] for each in PARTITIONS) == 1

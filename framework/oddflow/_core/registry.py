@@ -163,6 +163,14 @@ class Registry:
         )
 
 
+def plugin(kind: str, name: str) -> Any:
+    """The class of an installed plugin, to subclass or to use in another: `plugin("source", "flows")`.
+
+    Rely only on its parameters and on the methods of its kind.
+    """
+    return Registry().find(kind, name).target
+
+
 def kind_of(target: Any) -> str:
     kinds = (kind for kind, base in KINDS.items() if isinstance(target, type) and issubclass(target, base))
     return next(kinds, "unknown")

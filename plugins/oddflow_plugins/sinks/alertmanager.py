@@ -6,9 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import oddflow
-from oddflow_plugins.sinks.delivery.http_sink import HttpSink
-from oddflow_plugins.sinks.delivery.news import News, told_at_first
-from oddflow_plugins.sinks.delivery.queued import DeliveryError
+from oddflow_plugins.sinks.http_sink import HttpSink
 from oddflow_plugins.sinks.wording import causes, summary
 
 
@@ -16,9 +14,12 @@ class Alertmanager(HttpSink):
     """Sends each incident to Prometheus Alertmanager, labelled with its severity, kind, subject and id.
 
     The alert fires while the incident is open and for `linger` after it, because Alertmanager tells nobody
-    of an alert that ends within its `group_wait`. A withdrawn incident is resolved at once. Labels are an
-    alert's identity, so when they change the old alert is resolved and a new one fires. What Alertmanager
-    has not taken waits on disk and is tried again.
+    of an alert that ends within its `group_wait`. One that is withdrawn or muted is resolved at once.
+
+    Labels are an alert's identity, so when the severity, the kind or the main subject changes, the old alert
+    is resolved and a new one fires. If the service restarts in between, the old one expires after `linger`.
+    A further subject changes only the annotations, which are `summary`, `description` (the contributors),
+    `subjects`, `state`, `start`, `end`, `score`, `detectors`, `nodes` and, once it is so, `acknowledged`.
 
     >>> incident = oddflow.Incident(7, 7, 8, 7, 8, 7, 4.5, ("koad",), (), severity="critical", kind="outage")
     >>> Alertmanager(labels={"site": "ams"}).labels_of(incident)
@@ -49,10 +50,10 @@ class Alertmanager(HttpSink):
         """When each open incident was last posted, and as which alert. The thread's alone."""
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return state | {"told": {id: told_at_first() for id in state["unclosed"]}}
+        return state | {"told": self.told_before(state["unclosed"])}
 
-    def message(self, incident: oddflow.Incident, news: News) -> dict[str, Any]:
-        if incident.state == "open":
+    def message(self, incident: oddflow.Incident, change: str) -> dict[str, Any]:
+        if incident.state == "open" and not incident.muted:
             self.unclosed[incident.id] = incident.to_dict()
         else:
             self.unclosed.pop(incident.id, None)
@@ -68,15 +69,15 @@ class Alertmanager(HttpSink):
     def deliver(self, message: dict[str, Any]) -> None:
         alerts = self.body(message)
         try:
-            self.receiver.post(alerts)
-        except DeliveryError as error:
+            self.post(alerts)
+        except oddflow.DeliveryError as error:
             if error.hopeless:  # Or its reminder would be due again at once.
                 self._note_posted(message, alerts[0])
             raise
         self._note_posted(message, alerts[0])
 
     def _note_posted(self, message: dict[str, Any], alert: dict[str, Any]) -> None:
-        if message["state"] == "open":
+        if message["state"] == "open" and not message.get("muted"):
             self.firing[message["id"]] = (time.monotonic(), alert)
         else:
             self.firing.pop(message["id"], None)
@@ -94,11 +95,22 @@ class Alertmanager(HttpSink):
         annotations |= {key: str(message[key]) for key in ("state", "start", "end", "score")}
         annotations |= {key: ", ".join(message[key]) for key in ("detectors", "nodes")}
         annotations["subjects"] = ", ".join(one["value"] for one in incident.subjects)
+        annotations["acknowledged"] = "true" * incident.acknowledged
+        _, earlier = self.firing.get(incident.id, (None, None))
+        starts = [start, now, *([datetime.fromisoformat(earlier["startsAt"])] if earlier else [])]
         alert = {
             "labels": self.labels_of(incident),
             "annotations": {key: text for key, text in annotations.items() if text},
-            "startsAt": min(start, now).isoformat(),
-            "endsAt": (now if incident.state == "withdrawn" else now + self.linger).isoformat(),
+            "startsAt": min(starts).isoformat(),
+            "endsAt": (now + self.linger).isoformat(),
         }
-        _, earlier = self.firing.get(incident.id, (None, alert))
-        return [alert, *[earlier | {"endsAt": now.isoformat()}] * (earlier["labels"] != alert["labels"])]
+        alerts = [_resolved(alert) if incident.state == "withdrawn" or incident.muted else alert]
+        if earlier and earlier["labels"] != alert["labels"]:
+            alerts.append(_resolved(earlier))
+        return alerts
+
+
+def _resolved(alert: dict[str, Any]) -> dict[str, Any]:
+    """Alertmanager merges an alert with the one that it overlaps, and keeps the later end unless the new one
+    is past by its own clock. An alert that ends as it starts overlaps nothing, whatever the clocks say."""
+    return alert | {"endsAt": alert["startsAt"]}

@@ -13,20 +13,24 @@ from pathlib import Path
 from typing import Any
 
 import oddflow
-from oddflow_plugins.sinks.delivery.queued import DeliveryError, QueuedSink
 
 _SHOWN_BYTES = 200
 
 
-class Command(QueuedSink):
+class Command(oddflow.QueuedSink):
     """Runs a program for each incident, with the object of alerts.jsonl on its standard input.
 
-    Under `oddflow watch` it runs when an incident opens, gets worse, gains a subject and ends. There is no
-    shell, and nothing from the data reaches the arguments or the environment. One program runs at a time,
-    from a queue on disk, so detection never waits for it.
+    Under `oddflow watch` it runs when an incident opens, gets worse, gains a subject, is muted, unmuted or
+    acknowledged, and ends. It may run more than once for an open incident, and for a short one only with
+    `closed`. There is no shell, and nothing from the data reaches the arguments or the environment.
+
+    It runs as the service's user, with its environment and working folder, one at a time, from a queue on
+    disk. After `timeout` it is killed with whatever it has started. If that happens or its status is not 0,
+    the last line of its standard error is shown. After `attempts` runs the alert is dropped and counted in
+    `refused_alerts`.
     """
 
-    transient = (*QueuedSink.transient, "failures")
+    transient = ("failures",)
 
     program: Path = oddflow.param(help="The file to run.")
     arguments: tuple[str, ...] = oddflow.param((), "Its arguments, passed as they are.")
@@ -56,7 +60,7 @@ class Command(QueuedSink):
         # A program that always fails for one incident must not keep the others from their turn.
         if earlier + 1 < self.attempts:
             self.failures = (message["id"], earlier + 1)
-        raise DeliveryError(f"{self.program.name} {fault}", hopeless=earlier + 1 >= self.attempts)
+        raise oddflow.DeliveryError(f"{self.program.name} {fault}", hopeless=earlier + 1 >= self.attempts)
 
     def _run(self, text: bytes) -> str | None:
         """Gives what went wrong, if anything."""

@@ -4,12 +4,12 @@ import html
 from typing import Any, Literal
 
 import oddflow
-from oddflow_plugins.sinks.delivery.http_sink import HttpSink
-from oddflow_plugins.sinks.delivery.news import News, told_at_first
+from oddflow_plugins.sinks.http_sink import HttpSink
 from oddflow_plugins.sinks.severity import Severity
 from oddflow_plugins.sinks.wording import causes, period, summary
 
 _LEADS = {"worse": "Worse: ", "spread": "Spreading: ", "ended": "Ended: ", "withdrawn": "Withdrawn: "}
+_LEADS |= {"muted": "Muted: ", "unmuted": "No longer muted: ", "acknowledged": "Acknowledged: "}
 _NAMED_SUBJECTS = 10
 
 
@@ -17,8 +17,8 @@ class Webhook(HttpSink):
     """Posts each incident to a URL, as the object of alerts.jsonl or as a Slack message.
 
     Under `oddflow watch` it posts when an incident opens, when it changes and when it closes, all under one
-    `id`. Slack hears of a change only if the incident gets worse or gains a subject. What the receiver has
-    not taken waits on disk and is tried again, with pauses that double up to a minute.
+    `id`. Slack hears of a change only if the incident gets worse, gains a subject (five times at most),
+    or is muted, unmuted or acknowledged. What the receiver has not taken waits on disk and is tried again.
 
     >>> incident = oddflow.Incident(7, 7, 8, 7, 8, 7, 4.5, ("koad",), (), summary="ams-lon fell to 0")
     >>> print(Webhook(format="slack").body(incident.to_dict())["text"])
@@ -32,22 +32,28 @@ class Webhook(HttpSink):
     min_severity: Severity | None = oddflow.param(  # type: ignore[assignment]
         None, "The least severity that is sent. Default: warning for Slack, and everything as JSON."
     )
+    max_rate: float | None = oddflow.param(
+        None,
+        "Messages a second, at most. Critical ones then go first. Default: 1 for Slack, its limit.",
+        gt=0,
+    )
 
     def validate(self) -> None:
         super().validate()
         self.min_severity = self.min_severity or ("info" if self.format == "json" else "warning")
+        self.max_rate = self.max_rate or (1.0 if self.format == "slack" else None)
 
     @property
     def takes_everything(self) -> bool:
         return (self.format, self.min_severity) == ("json", "info")
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"has_opened": state["has_opened"], "told": {id: told_at_first() for id in state["announced"]}}
+        return {"has_opened": state["has_opened"], "told": self.told_before(state["announced"])}
 
-    def message(self, incident: oddflow.Incident, news: News) -> dict[str, Any] | None:
+    def message(self, incident: oddflow.Incident, change: str) -> dict[str, Any] | None:
         if self.format == "json":
             return incident.to_dict()
-        return None if news == "changed" else incident.to_dict() | {"news": news}
+        return None if change == "changed" else incident.to_dict() | {"news": change}
 
     def body(self, message: dict[str, Any]) -> dict[str, Any]:
         fields = dict(message)

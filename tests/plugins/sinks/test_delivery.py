@@ -5,11 +5,14 @@ import os
 import shutil
 import socket
 import sqlite3
+import ssl
 import subprocess
 import sys
+import time
 import urllib.request
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 
 import attrs
@@ -18,9 +21,9 @@ import pytest
 import oddflow
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.stateful import restore
+from oddflow._service.outbox import Outbox
 from oddflow_plugins.sinks.alertmanager import Alertmanager
 from oddflow_plugins.sinks.command import Command
-from oddflow_plugins.sinks.delivery.outbox import Outbox
 from oddflow_plugins.sinks.webhook import Webhook
 from tests.services import Receiver, alerts, append, eventually, manifest_in, table_lines, watching, write
 
@@ -42,10 +45,11 @@ def table(tmp_path):
     return write(tmp_path / "all.csv", HEADER, ROWS)
 
 
-def opened(sink, folder=None, state=None, input="input"):
+def opened(sink, folder=None, state=None, input="input", paced=False):
+    sink.max_rate = sink.max_rate if paced else None
     sink.journal = Journal()
     sink._voice = ("sink", sink.journal)
-    sink.start(oddflow.Setup())
+    sink.start(oddflow.Setup(name="pager"))
     if state is not None:
         restore(sink, state, [])
     sink.open(oddflow.Run(folder, (input,), ("koad",), "manifest", [], {}, live=True))
@@ -61,7 +65,7 @@ def tell(sink, *incidents):
     """Each has left the queue before the next comes, which would take its place."""
     for incident in incidents:
         sink.alert(incident)
-        eventually(lambda: not len(sink.outbox))
+        eventually(lambda: not len(sink._courier.outbox))
 
 
 def ago(**age):
@@ -120,7 +124,7 @@ def test_a_silent_receiver_blocks_nothing_and_its_alerts_survive_a_restart(table
 
 
 def test_the_queue_is_bounded_and_keeps_the_latest_word_on_each_incident(tmp_path):
-    outbox = Outbox(tmp_path / "queue", capacity=3)
+    outbox = Outbox(tmp_path / "queue", capacity=3, on_damage=pytest.fail)
     dropped = [
         outbox.put(attrs.evolve(INCIDENT, id=id, last_row=at).to_dict())
         for at, id in enumerate([1, 2, 2, 3, 4])
@@ -182,6 +186,137 @@ def test_slack_hears_when_an_incident_opens_spreads_gets_worse_and_ends(receiver
         "Worse: It fell\nCritical, since row 7. Incident 7, open.\n• also: x, y",
         "Ended: It fell\nInfo, row 7 to row 8. Incident 7, closed.\n• also: x",
     ]
+
+
+def test_slack_hears_of_mutes_and_acknowledgements_and_of_nothing_while_muted(receiver):
+    sink = opened(Webhook(url=receiver.url, format="slack"))
+    tell(sink, about("x"), about("x", acknowledged=True), about("x", acknowledged=True, muted=True))
+    tell(sink, about("x", "y", muted=True), about("x"), about("x", muted=True))
+    tell(sink, about("x", severity="critical", muted=True), about("x", severity="critical"))
+    sink.close()
+    leads = [one["text"].partition("It fell")[0] for one in receiver.taken]
+    assert leads == ["", "Acknowledged: ", "Muted: ", "No longer muted: ", "Muted: ", "Worse: "]
+
+
+def test_slack_is_paced_and_what_is_critical_goes_first(receiver):
+    assert (Webhook(format="slack").max_rate, Webhook().max_rate) == (1, None)
+    sink = opened(Webhook(url=receiver.url, format="slack", max_rate=10), paced=True)
+    began = time.monotonic()
+    for id in range(12):
+        sink.alert(about(id=id, summary=f"{id} fell", severity="critical" if id == 11 else "warning"))
+    sink.close()
+    order = [int(one["text"].split()[0]) for one in receiver.taken]
+    assert sorted(order) == list(range(12)) and order[-1] == 10
+    assert all(at - began >= (count - 2) / 10 for count, (*_, at) in enumerate(receiver.requests))
+
+
+@contextmanager
+def answering(*pieces):
+    """A server that sends these for every request, 50 ms apart. Gives its address."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            with suppress(OSError):
+                for piece in pieces:
+                    self.wfile.write(piece)
+                    time.sleep(0.05)
+
+    with Receiver() as server:
+        server.RequestHandlerClass = Handler
+        yield server.url
+
+
+def first_notice(sink):
+    sink.alert(about())
+    eventually(lambda: sink.sync() or sink.journal.notices)
+    sink.close()
+    return sink.journal.notices[0]
+
+
+@pytest.mark.parametrize(
+    ("pieces", "reason"),
+    [
+        ([b"HTTP/1.1 200 OK\r\nServer: ", *[b"x"] * 10_000], "no answer in time"),
+        ([b"HTTP/1.1 503 No\r\n\r\n", *[b"x"] * 10_000], "HTTP 503"),
+        ([b"HTTP/1.1 410 Gone\r\n\r\nchannel_is_archived"], "HTTP 410: channel_is_archived"),
+        ([b"HTTP/1.1 404 No\r\n\r\nno /T01/s3cr3t\nfor t0k3n\x1b"], "HTTP 404: no /T01/*** for ***"),
+        ([b"HTTP/1.1 502 No\r\n\r\n<html>"], "HTTP 502"),
+    ],
+)
+def test_a_failure_gives_its_reason_within_the_timeout(monkeypatch, pieces, reason):
+    with answering(*pieces) as url:
+        monkeypatch.setenv("HOOK", f"{url}/T01/s3cr3t")
+        monkeypatch.setenv("TOKEN", "t0k3n")
+        sink = opened(Webhook(url_env="HOOK", token_env="TOKEN", timeout=timedelta(seconds=0.4)))
+        assert f"({reason})" in first_notice(sink)
+
+
+def test_a_critical_alert_that_does_not_get_through_is_published_as_failing(receiver):
+    def status():
+        sink.idle()
+        return sink.journal.tables.get("Delivery by pager")
+
+    receiver.usual = (503, {})
+    sink = opened(Webhook(url=receiver.url, timeout=timedelta(seconds=0.5)))
+    sink.alert(about(id=1))
+    eventually(lambda: len(receiver.requests) > 2)
+    assert status() is None
+    sink.alert(about(id=2, severity="critical"))
+    eventually(lambda: status() == [{"status": "failing", "reason": "HTTP 503"}])
+    receiver.answers, receiver.usual = [(200, {}), (400, {})], (200, {})
+    eventually(lambda: status() == [{"status": "failing", "reason": "HTTP 400"}])
+    sink.alert(about(id=3))
+    eventually(lambda: status()[0]["status"] == "ok")
+    sink.close()
+
+
+@pytest.mark.parametrize(
+    ("damage", "saved"),
+    [
+        (lambda content: content[:5000], []),
+        (lambda content: b"no database" * 99, []),
+        (lambda content: content.replace(b'{"id": 1,', b'{"id\xff: 1,'), [2]),
+    ],
+)
+def test_a_damaged_queue_is_set_aside_and_what_is_open_is_told_again(receiver, tmp_path, damage, saved):
+    path = tmp_path / "webhook-00000000.sqlite"
+    with closing(Outbox(path, 9, pytest.fail)) as outbox:
+        for id in (1, 2):
+            outbox.put(about(id=id, summary=f"{id} fell").to_dict())
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    sink = Webhook(url=receiver.url, format="slack")
+    opened(sink, tmp_path, {"version": 1, "state": {"has_opened": True, "announced": {"set": [1]}}})
+    eventually(lambda: sink.sync() or (sink.journal.notices and len(receiver.taken) == len(saved)))
+    tell(sink, about(id=1, summary="1 fell"))
+    sink.close()
+    assert [int(one["text"][0]) for one in receiver.taken] == [*saved, 1]
+    assert str(path.with_suffix(".damaged")) in sink.journal.notices[0]
+    assert path.with_suffix(".damaged").read_bytes() == damaged
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="it needs openssl")
+def test_a_client_certificate_with_a_password(tmp_path):
+    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    command = "openssl req -x509 -newkey ed25519 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    files = ["-out", cert, "-keyout", key, "-passout", "pass:open-sesame"]
+    subprocess.run([*command.split(), *files], check=True, capture_output=True)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=cert)
+    context.load_cert_chain(cert, key, "open-sesame")
+    context.verify_mode = ssl.CERT_REQUIRED
+    server = Receiver()
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    keys = {"url": server.url.replace("http", "https"), "timeout": timedelta(seconds=0.5)}
+    own = {"ca_file": cert, "cert_file": cert, "key_file": key}
+    with server:
+        assert "certificate verify failed" in first_notice(opened(Webhook(**keys)))
+        assert "not delivered" in first_notice(opened(Webhook(**keys, ca_file=cert)))
+        with pytest.raises(oddflow.ManifestError, match="key_password_env"):
+            opened(Webhook(**keys, **own))
+        assert not server.taken
+        tell(sink := opened(Webhook(**keys, **own, key_password="open-sesame")), INCIDENT)
+        sink.close()
+    assert server.taken == [INCIDENT.to_dict()]
 
 
 def test_ever_new_subjects_do_not_fill_a_channel(receiver):
@@ -252,7 +387,7 @@ def test_a_first_watch_over_old_data_pages_only_for_what_comes_next(receiver, tm
     with watching(files[0].parent if in_folder else files[0], manifest, tmp_path / "out") as watcher:
         eventually(
             lambda: (
-                watcher.job and watcher.job.rows_read == 160 and watcher.job.sinks["sinks.webhook"].caught_up
+                watcher.job and watcher.job.rows_read == 160 and watcher.job.sinks["sinks.webhook"]._caught_up
             )
         )
         append(files[-1], ROWS[160:180])
@@ -268,7 +403,7 @@ def test_the_state_and_the_queue_of_format_1_go_on(receiver, tmp_path):
         if key not in ("severity", "kind", "importance")
     }
     old = {key: value for key, value in old.items() if key not in ("summary", "subjects", "muted")}
-    Outbox(tmp_path / "webhook-00000000.sqlite", 9).close()
+    Outbox(tmp_path / "webhook-00000000.sqlite", 9, pytest.fail).close()
     with closing(sqlite3.connect(tmp_path / "webhook-00000000.sqlite")) as database, database:
         database.execute("INSERT INTO waiting VALUES (1, 7, ?)", (json.dumps(old),))
         database.execute(
@@ -316,7 +451,7 @@ def test_a_command_that_hangs_is_killed_with_its_children(tmp_path):
     )
     sink.alert(about())
     assert (tmp_path / "pipe").read_text() == ""  # It returns once the child is gone.
-    eventually(lambda: not len(sink.outbox))
+    eventually(lambda: not len(sink._courier.outbox))
     sink.close()
     assert "did not finish in time" in sink.journal.notices[0]
 
@@ -398,6 +533,24 @@ def test_an_open_alert_is_kept_firing_and_a_withdrawn_one_is_resolved(alertmanag
     sink.close()
 
 
+def test_alertmanager_resolves_what_is_muted_or_replaced_though_our_clock_is_ahead(alertmanager, monkeypatch):
+    class Ahead(datetime):
+        @classmethod
+        def now(cls, zone):
+            return datetime.now(zone) + timedelta(minutes=20)
+
+    monkeypatch.setattr("oddflow_plugins.sinks.alertmanager.datetime", Ahead)
+    url, firing = alertmanager
+    sink = opened(Alertmanager(url=url))
+    times = {"start": ago(minutes=1), "end": ago(minutes=0)}
+    tell(sink, *(about(id=id, **times) for id in (1, 2, 3, 4)))
+    tell(sink, about(id=1, state="withdrawn", **times), about(id=2, severity="critical", **times))
+    tell(sink, about(id=3, muted=True, **times), about(id=4, muted=True, **times), about(id=4, **times))
+    sink.close()
+    left = sorted((one["labels"]["incident"], one["labels"]["severity"]) for one in firing.ask("alerts"))
+    assert left == [("2", "critical"), ("4", "warning")]
+
+
 def test_alertmanager_routes_by_severity_and_silences_by_subject(alertmanager, receiver):
     url, firing = alertmanager
     awkward = '</script> "$(id)"'
@@ -435,6 +588,6 @@ def test_alertmanager_forgets_an_incident_whose_end_a_full_queue_has_dropped(rec
     sink.alert(about("x", id=1, state="closed"))
     sink.alert(about("x", id=2, state="closed"))
     sink.linger, receiver.usual = timedelta(0), (200, {})
-    eventually(lambda: not len(sink.outbox))
+    eventually(lambda: not len(sink._courier.outbox))
     sink.close()
     assert sink.firing == {}

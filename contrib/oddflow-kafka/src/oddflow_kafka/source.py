@@ -12,15 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import oddflow
-from oddflow_kafka.settings import (
-    CONFIG_HELP,
-    PASSWORD_HELP,
-    Config,
-    brokers_and_topic,
-    check_config,
-    client_settings,
-)
-from oddflow_plugins.sources.flows import Flows
+from oddflow_kafka.settings import Client, brokers_and_topic
 
 if TYPE_CHECKING:
     import polars as pl
@@ -32,7 +24,7 @@ _BETWEEN_OBJECTS = re.compile(rb"(?<=})\s*\n\s*(?={)")
 _OBJECT = re.compile(rb'\s*{\s*"')
 
 
-class KafkaSource(Flows):
+class KafkaSource(Client, oddflow.plugin("source", "flows")):
     """Reads flow records in JSON, as goflow2 and pmacct publish them, from kafka://HOST:PORT/TOPIC.
 
     `oddflow run` reads what the topic holds, and `oddflow watch` goes on. The offsets are in the checkpoint
@@ -46,12 +38,10 @@ class KafkaSource(Flows):
         (), "The partitions that this process reads. The default is all."
     )
     begin: Literal["earliest", "latest"] = oddflow.param("earliest", "Where to begin when there is no state.")
-    config: Config = oddflow.param({}, CONFIG_HELP)
-    password: str | None = oddflow.param(None, PASSWORD_HELP, secret=True)
 
     def validate(self) -> None:
         super().validate()
-        check_config(self.config)
+        self.check_config()
 
     @classmethod
     def recognise(cls, input: oddflow.Input) -> float:
@@ -106,7 +96,7 @@ class KafkaSource(Flows):
                 )
             return wanted if first <= wanted <= end else first
 
-        topic = Topic(name, client_settings(brokers, self.password, self.config), place)
+        topic = Topic(name, self.client_settings(brokers), place)
         with contextlib.closing(topic):
             surveyed, published, lost = -_SURVEY_SECONDS, 0.0, set[int]()
             while not self._stopping:

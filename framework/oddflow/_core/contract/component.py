@@ -73,6 +73,8 @@ class Setup:
     """A change that lasts this long is the new normal. Where there are no times, a day is 288 rows."""
     merge_gap: int = 2
     """Alarms with at most this many rows between them belong together."""
+    name: str = ""
+    """The stage's name in the manifest."""
     series: Callable[[str], Series] = attrs.field(default=Catalogue().series, eq=False, repr=False)
     """Gives the description of a column by its name. Ask when you need it, as a port's speed may change."""
     describe: Callable[[str, Series | str], None] = attrs.field(

@@ -183,6 +183,7 @@ class Manifest:
 
     def setup(self, stage: StageSpec, columns: tuple[str, ...] = ()) -> Setup:
         return Setup(
+            name=stage.name,
             columns=columns,
             warmup=self.settings.warmup,
             seed=zlib.crc32(f"{self.settings.seed} {stage.name}".encode()),

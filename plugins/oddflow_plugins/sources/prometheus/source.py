@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import oddflow
-from oddflow_plugins.connection import Connection
+from oddflow_plugins.connection import Connection, Tls
 from oddflow_plugins.sources.prometheus import api
 from oddflow_plugins.sources.prometheus.api import (
     Partial,
@@ -82,7 +82,7 @@ class _Lent:
         return labels
 
 
-class Prometheus(oddflow.Source):
+class Prometheus(Tls, oddflow.Source):
     """Reads a PromQL query from a Prometheus server, whose address is the input. `--bin` is the step.
 
     `oddflow run` reads the past, from `since` on. `oddflow watch` reads it too, and so starts warm, and then
@@ -245,7 +245,7 @@ class Prometheus(oddflow.Source):
         url, seconds = _PAGE_OR_API.sub("", url), self.timeout.total_seconds()
         try:
             return api.Server(
-                lambda path: Connection(url, self.token, seconds, path, self.user),
+                lambda path: Connection(url, self.token, seconds, path, self.user, tls=self),
                 self.headers,
                 not self.partial,
             )

@@ -1,1 +1,0 @@
-"""What the sinks that send incidents away share."""
