@@ -48,12 +48,12 @@ def manifest_with(
 def named_inputs(data: Any) -> tuple[list[Input], dict[str, Any]]:
     """The inputs; or, for a dict of data by the name of its source, overrides that give each its own."""
     if isinstance(data, Mapping):
-        return [], {f"sources.{name}.input": one for name, one in data.items()}
+        return [], {f"sources.{name}.input": given for name, given in data.items()}
     return as_inputs(data), {}
 
 
 def require_sources(data: Mapping[str, Any], manifest: Manifest) -> None:
-    for name in data.keys() - {one.name for one in manifest.sources}:
+    for name in data.keys() - {source.name for source in manifest.sources}:
         raise InputError(f"The data is a dict with the key {name!r}, but there is no [sources.{name}].")
 
 

@@ -190,9 +190,9 @@ def _as_times(times: Any, count: int) -> Times:
     if given.dtype.kind == "M":
         return given.astype("datetime64[us]")
     try:
-        moments = [datetime.fromisoformat(one) if isinstance(one, str) else one for one in given.tolist()]
+        moments = [datetime.fromisoformat(time) if isinstance(time, str) else time for time in given.tolist()]
         return np.array(
-            [one.astimezone(UTC).replace(tzinfo=None) if one.tzinfo else one for one in moments],
+            [moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment for moment in moments],
             "datetime64[us]",
         )
     except (ValueError, AttributeError) as error:

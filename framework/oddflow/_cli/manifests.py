@@ -71,18 +71,18 @@ def _vertices(manifest: Manifest) -> Iterator[tuple[str, str, list[str]]]:
     """Each one's key, its line, and the keys of its inputs."""
     voters = {spec.name: spec.key for spec in (*manifest.detectors, *manifest.fusers)}
     rows = {name: [key] for name, key in voters.items()}
-    rows[SOURCE] = [one.key for one in manifest.sources] or [SOURCE]
+    rows[SOURCE] = [named.key for named in manifest.sources] or [SOURCE]
     if not manifest.sources:
         yield SOURCE, _title(manifest.source) if manifest.source else f"{SOURCE} (as the input needs)", []
-    for one in manifest.sources:
-        source, width = one.manifest.source, one.manifest.settings.bin
+    for named in manifest.sources:
+        source, width = named.manifest.source, named.manifest.settings.bin
         assert width is not None
         facts = [source.plugin.name] if source else []
-        yield one.key, f"{one.key} ({', '.join([*facts, f'bins of {format_duration(width)}'])})", []
-        rows[one.name] = [one.key]
-        for spec in one.manifest.extractors:
+        yield named.key, f"{named.key} ({', '.join([*facts, f'bins of {format_duration(width)}'])})", []
+        rows[named.name] = [named.key]
+        for spec in named.manifest.extractors:
             rows[spec.name] = [spec.key]
-            yield spec.key, _title(spec), [one.key]
+            yield spec.key, _title(spec), [named.key]
     extractors = [spec for spec in manifest.extractors if not spec.implied]
     rows |= {spec.name: [spec.key] for spec in extractors}
     for spec in (*extractors, *manifest.detectors):

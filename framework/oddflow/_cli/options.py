@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from oddflow._core.contract.errors import InputError
-from oddflow._input.manifests.toml_text import parse_toml
+from oddflow._input.manifests.documents import parse_toml
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,8 +25,13 @@ def read_value(text: str) -> Any:
 
 def refuse_to_overwrite(output: str | Path, *read: str | Path | None) -> None:
     """`read` are the command's inputs, which need not be files."""
-    for one in read:
-        if one is not None and Path(one).is_file() and Path(output).is_file() and Path(one).samefile(output):
+    for path in read:
+        if (
+            path is not None
+            and Path(path).is_file()
+            and Path(output).is_file()
+            and Path(path).samefile(output)
+        ):
             raise InputError(f"{output}: the output would replace an input. Give -o another name.")
 
 

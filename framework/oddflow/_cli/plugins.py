@@ -35,28 +35,32 @@ def command(name: str | None, as_json: bool) -> None:
     """List the plugins and presets, or describe one."""
     registry = Registry()
     order = [*KINDS, "unknown", "preset"]
-    found = [describe(one) for one in sorted(registry.plugins(name), key=lambda one: order.index(one.kind))]
+    found = [
+        describe(plugin)
+        for plugin in sorted(registry.plugins(name), key=lambda plugin: order.index(plugin.kind))
+    ]
     if name is not None and not found:
         hint = suggest(name, {plugin.name for plugin in registry.plugins()})
         raise ManifestError(f"No plugin named {name!r} is installed; {hint}")
-    plugins = [one for one in found if one["kind"] != "preset"]
-    presets = [one for one in found if one["kind"] == "preset"]
+    plugins = [plugin for plugin in found if plugin["kind"] != "preset"]
+    presets = [plugin for plugin in found if plugin["kind"] == "preset"]
     if as_json:
         click.echo(json.dumps(plugins or presets, indent=2, default=str))
     elif name is None:
         keys = ("name", "kind", "distribution", "status")
-        rows = ([*(one[key] for key in keys), one["reason"] or one["summary"]] for one in plugins)
+        rows = ([*(plugin[key] for key in keys), plugin["reason"] or plugin["summary"]] for plugin in plugins)
         show_table(("Plugin", "Kind", "Distribution", "Status", "What it does"), rows)
         show()
         show_table(
-            ("Preset", "What it is for"), ((one["name"], one["reason"] or one["summary"]) for one in presets)
+            ("Preset", "What it is for"),
+            ((preset["name"], preset["reason"] or preset["summary"]) for preset in presets),
         )
     else:
-        for one in found:
-            _show_one(one)
+        for plugin in found:
+            _show_plugin(plugin)
 
 
-def _show_one(plugin: dict[str, Any]) -> None:
+def _show_plugin(plugin: dict[str, Any]) -> None:
     show("{name}: {kind} from {distribution} {version}, {status}".format_map(plugin))
     show()
     for line in (plugin["reason"] or plugin["description"]).splitlines():
@@ -66,7 +70,9 @@ def _show_one(plugin: dict[str, Any]) -> None:
         show(f"{fact.capitalize()}: {value}")
     if plugin["parameters"]:
         show()
-        rows = ((one["name"], one["default"], one["type"], one["help"]) for one in plugin["parameters"])
+        rows = (
+            (field["name"], field["default"], field["type"], field["help"]) for field in plugin["parameters"]
+        )
         show_table(("Parameter", "Default", "Type", "Meaning"), rows)
         show()
 

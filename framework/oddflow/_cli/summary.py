@@ -63,7 +63,12 @@ class Summary(Sink):
             show(line)
         if top := heapq.nlargest(_TOP_INCIDENTS, [*self.top, *self.unclosed.values()], key=_weight):
             rows = [
-                (_start(one), _grade(one) + ", open" * (one.state == "open"), _summary(one)) for one in top
+                (
+                    _start(incident),
+                    _grade(incident) + ", open" * (incident.state == "open"),
+                    _summary(incident),
+                )
+                for incident in top
             ]
             show()
             show_table(("Top incidents", "Severity", "What happened"), rows, whole_first=True)
@@ -124,8 +129,8 @@ def _start(incident: Incident) -> str:
 
 def _summary(incident: Incident) -> str:
     causes = (
-        f"{one.column} is {_figure(one.observed)}, expected {_figure(one.expected)}"
-        for one in incident.contributors
+        f"{cause.column} is {_figure(cause.observed)}, expected {_figure(cause.expected)}"
+        for cause in incident.contributors
     )
     return incident.summary or next(causes, f"score {_figure(incident.score)}")
 

@@ -32,10 +32,10 @@ def entry(**fields: Any) -> Entry:
         raise
 
 
-def same(one: Entry, other: Entry) -> bool:
-    return one[0] == other[0] and all(
+def same(first: Entry, other: Entry) -> bool:
+    return first[0] == other[0] and all(
         (a.shape, a.dtype, a.tobytes()) == (b.shape, b.dtype, b.tobytes())
-        for a, b in zip(one[1], other[1], strict=True)
+        for a, b in zip(first[1], other[1], strict=True)
     )
 
 

@@ -29,8 +29,7 @@ from oddflow._input.frames import as_inputs
 from oddflow._input.manifests.documents import stage_tables
 from oddflow._input.manifests.loading import ManifestLike
 from oddflow._input.manifests.resolved import resolved_document
-from oddflow._scale.portable import Portable
-from oddflow._scale.workers import open_workers, spread
+from oddflow._scale.workers import Portable, open_workers, spread
 from oddflow._service.job import announce, require_detectors
 from oddflow._service.run_record import versions_of
 

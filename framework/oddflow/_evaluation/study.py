@@ -30,9 +30,8 @@ from oddflow._input.intake import Intake, with_source
 from oddflow._input.manifests.loading import parse_manifest
 from oddflow._input.table import StoredTable
 from oddflow._scale.nodes import ScaledPipeline
-from oddflow._scale.portable import Portable
 from oddflow._scale.read_ahead import intake_for
-from oddflow._scale.workers import Workers, spread
+from oddflow._scale.workers import Portable, Workers, spread
 
 _CHUNK_ROWS = 4096
 _INDEX_HEADERS = ({"file", "suite"}, {"file", "warmup"}, {"file", "events"})

@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from oddflow._core.columns import with_columns
 from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
@@ -17,13 +18,14 @@ from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.manifest import SOURCE, StageSpec, wired_to
 from oddflow._core.manifest.model import NamedSource
 from oddflow._core.pipeline import Consumer
+from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input, Request
 from oddflow._input.intake import Intake, source_called, with_source
 from oddflow._input.position import Position, Reading
-from oddflow._input.table import table_builder
+from oddflow._input.series import Rows
+from oddflow._input.table import TableBuilder, table_builder
 from oddflow._input.timeline import LABEL, Timeline
-from oddflow._input.widening import WidenedTable
 
 MICROSECOND = timedelta(microseconds=1)
 NEVER, FOREVER = np.iinfo(np.int64).min, np.iinfo(np.int64).max
@@ -56,11 +58,11 @@ class Feed(Consumer):
             restore(self.position, *saved["position"])
 
     def reads_like(self, other: Feed) -> bool:
-        one, two = self.named, other.named
+        this, that = self.named, other.named
         inputs = [
-            named.input if isinstance(named.input, str | None) else id(named.input) for named in (one, two)
+            named.input if isinstance(named.input, str | None) else id(named.input) for named in (this, that)
         ]
-        ways = [(named.manifest.document[SOURCE], named.time, named.label) for named in (one, two)]
+        ways = [(named.manifest.document[SOURCE], named.time, named.label) for named in (this, that)]
         return (
             inputs[0] == inputs[1]
             and ways[0] == ways[1]
@@ -175,15 +177,71 @@ class Feed(Consumer):
             heard_at = time.monotonic()
             for item in () if reading.needless else driver.intake.items(input):
                 new = reading.unseen(item)
-                for one in self._drivers():
+                for fed in self._drivers():
                     if len(new):
-                        one.feed(new, input.name)
+                        fed.feed(new, input.name)
                     elif new is item and live:
-                        one.idle(time.monotonic() - heard_at)
+                        fed.idle(time.monotonic() - heard_at)
                 reading.took(item)
                 heard_at = time.monotonic()
                 yield len(new) > 0 or new is not item
             reading.end(complete=not reading.needless)
         if not (live or self.named.takes_given_input):
-            for one in self._drivers():
-                one.pause()
+            for fed in self._drivers():
+                fed.pause()
+
+
+class WidenedTable(TableBuilder):
+    """For a source that shares another's reading: each row is the mean of the narrow rows in its bin.
+
+    Both widths are in microseconds.
+    """
+
+    def __init__(self, timeline: Timeline, narrow: int, wide: int) -> None:
+        super().__init__(timeline)
+        self._narrow, self._wide = narrow, wide
+        self._open: Chunk | None = None
+
+    def admit(self, item: Any, name: str) -> Iterator[Rows]:
+        if item.times is None:
+            return
+        labels = {LABEL: item.channels[LABEL]} if LABEL in item.channels else {}
+        rows = Chunk(item.values, item.columns, item.times.astype("datetime64[us]"), labels)
+        if self._open is not None:
+            columns = tuple(dict.fromkeys((*self._open.columns, *rows.columns)))
+            parts = [with_columns(part, columns) for part in (self._open, rows)]
+            if parts[0].channels.keys() != parts[1].channels.keys():
+                parts = [Chunk(part.values, columns, part.times) for part in parts]
+            rows = Chunk.concat(parts)
+        bins = self._bins(rows)
+        assert rows.times is not None
+        whole = int(bins.searchsorted((rows.times.view(np.int64).item(-1) + self._narrow) // self._wide))
+        self._open = rows[whole:] if whole < len(rows) else None
+        if whole:
+            yield from super().admit(self._means(rows[:whole]), name)
+
+    def finish(self) -> Iterator[Rows]:
+        rows, self._open = self._open, None
+        if rows is not None:
+            yield from super().admit(self._means(rows), "the last bin")
+
+    def save(self) -> Entries:
+        return super().save() | {"table": entry(open=self._open)}
+
+    def load(self, entries: Entries) -> None:
+        super().load(entries)
+        self._open = Saved(entries["table"])["open"]
+
+    def _bins(self, rows: Chunk) -> np.ndarray:
+        assert rows.times is not None
+        return rows.times.view(np.int64) // self._wide
+
+    def _means(self, rows: Chunk) -> Chunk:
+        bins, starts = np.unique(self._bins(rows), return_index=True)
+        known = np.isfinite(rows.values)
+        with np.errstate(invalid="ignore"):
+            means = np.add.reduceat(np.where(known, rows.values, 0), starts) / np.add.reduceat(
+                known, starts, dtype=int
+            )
+        labels = {name: np.fmax.reduceat(values, starts) for name, values in rows.channels.items()}
+        return Chunk(means, rows.columns, (bins * self._wide).view("datetime64[us]"), labels)

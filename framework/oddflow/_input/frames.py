@@ -23,8 +23,8 @@ def as_inputs(data: Any) -> list[Input]:
         return []
     if isinstance(data, str | os.PathLike):
         return [Input.at(data if isinstance(data, str) else Path(data))]
-    if isinstance(data, list | tuple) and all(isinstance(one, str | os.PathLike) for one in data):
-        return [input for one in data for input in as_inputs(one)]
+    if isinstance(data, list | tuple) and all(isinstance(path, str | os.PathLike) for path in data):
+        return [input for path in data for input in as_inputs(path)]
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if pandas and isinstance(data, pandas.DataFrame | pandas.Series):
         return [Input("the frame", data=_from_pandas(pandas.DataFrame(data)))]

@@ -51,7 +51,8 @@ class JoinedSources(Source):
         self._grid = setup.bin // MICROSECOND
         relay = _Relay(setup.describe)
         self._named = [
-            attrs.evolve(one, manifest=attrs.evolve(one.manifest, catalogue=relay)) for one in self.sources
+            attrs.evolve(named, manifest=attrs.evolve(named.manifest, catalogue=relay))
+            for named in self.sources
         ]
         self.set_state({"feeds": {}, "given_until": NEVER, "columns": ()})
 
@@ -61,7 +62,9 @@ class JoinedSources(Source):
 
     def set_state(self, state: dict[str, Any]) -> None:
         journal = Journal() if self._voice is None else self._voice[1]
-        self._feeds = [Feed(one, self._grid, journal, state["feeds"].get(one.name)) for one in self._named]
+        self._feeds = [
+            Feed(named, self._grid, journal, state["feeds"].get(named.name)) for named in self._named
+        ]
         for feed in sorted(self._feeds, key=lambda feed: feed.width):
             alike = (other for other in self._feeds if other.leads and feed.reads_like(other))
             feed.follow(next(alike, None))
@@ -91,7 +94,7 @@ class JoinedSources(Source):
         yield from self._following(sharing) if request.follow else self._in_step(sharing)
 
     def flush(self) -> Iterator[Chunk]:
-        for feed in (one for one in self._feeds if one.leads):
+        for feed in (leader for leader in self._feeds if leader.leads):
             while feed.items is not None and not self._stopping:
                 feed.step()
             feed.end()

@@ -89,7 +89,9 @@ class Reading:
                 _rewind(source, *position.source_before)
             else:
                 position.source_before = snapshot(source)
-            position.marks = [*(one for one in position.marks if one is not old), self._mark][-_MOST_MARKS:]
+            position.marks = [*(mark for mark in position.marks if mark is not old), self._mark][
+                -_MOST_MARKS:
+            ]
 
     @property
     def after(self) -> np.datetime64 | None:
@@ -146,7 +148,7 @@ class Reading:
         self._mark["taken"], self._mark["complete"] = self._passed, complete
 
     def _tell(self) -> None:
-        # A watched folder of images is read again with each new one, which is no news.
+        # A watched folder of images is read again with each new one, which is not worth a notice.
         if self._skipped and not (self._input.live and self._input.path is not None):
             unit = self._unit.removesuffix("s" * (self._skipped == 1))
             self._journal.notice(f"{self._input.name}: skipped {self._skipped:,} {unit} already seen.")

@@ -104,7 +104,7 @@ class RecordThreshold(Stateful):
                 for field, value in zip(self._fields, values, strict=True)
             ]
             named = " and ".join(
-                f"{_ROLES.get(one['field'], one['field'])} {one['value']}" for one in subjects
+                f"{_ROLES.get(subject['field'], subject['field'])} {subject['value']}" for subject in subjects
             )
             summary = f"Unusual traffic of {named}: {self._name} gives {high:.3g}, {usual}"
             yield Finding(

@@ -132,7 +132,8 @@ class SeriesSet:
         return int(due.argmax()) + 1 if due.any() else len(counts)
 
     def _drop_absent(self, now: int) -> None:
-        gone = (self._count - self._seen[0] >= _LEAST_ROWS_ABSENT) & (now - self._seen[1] >= self._patience)
+        counts, times = self._seen
+        gone = (self._count - counts >= _LEAST_ROWS_ABSENT) & (now - times >= self._patience)
         if gone.any() and not gone.all():
             names = [self.columns[at] for at in np.flatnonzero(gone).tolist()]
             self._journal.count("source", "dropped_series", len(names))

@@ -63,7 +63,7 @@ class TableBuilder:
                 f"source failed: it gives rows, but yielded a {type(item).__name__}, not a Chunk."
             )
         if self._left_out is not None and self._left_out in item.columns:
-            item = with_columns(item, tuple(one for one in item.columns if one != self._left_out))
+            item = with_columns(item, tuple(column for column in item.columns if column != self._left_out))
         return self.timeline.admit(item, name)
 
     def described(self, rows: Rows) -> Iterable[Rows]:
@@ -240,8 +240,13 @@ class ExtractedTable(TableBuilder):
     def _by_origin(self, columns: Columns) -> Origins:
         if len(self.extractors) == 1:
             return dict.fromkeys(self.extractors, columns)
-        makers = {one: name for name, made in (*self._origins.items(), *self._given.items()) for one in made}
-        return {name: tuple(one for one in columns if makers.get(one) == name) for name in self.extractors}
+        makers = {
+            column: name for name, made in (*self._origins.items(), *self._given.items()) for column in made
+        }
+        return {
+            name: tuple(column for column in columns if makers.get(column) == name)
+            for name in self.extractors
+        }
 
     def _extracted(self, data: Bins | Images, count: int, times: Times | None, labels: Any) -> Iterator[Rows]:
         rows = np.arange(self.rows_asked, self.rows_asked + count)

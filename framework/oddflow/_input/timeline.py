@@ -178,7 +178,7 @@ class Timeline:
             self.step = step  # Two equal steps of ten seconds or more are no coincidence.
         elif len(steps) == _STEPS_TO_LEARN:
             median = statistics.median_low(steps)
-            regular = sum(_alike(one, median) for one in steps) >= 0.75 * len(steps)
+            regular = sum(_alike(step, median) for step in steps) >= 0.75 * len(steps)
             self.step = median if regular else 0
 
 

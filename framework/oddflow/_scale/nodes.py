@@ -28,8 +28,7 @@ from oddflow._scale.blocks import node_of_column, splits_by_node
 from oddflow._scale.pool import NodePool
 from oddflow._scale.remote import RemoteShards
 from oddflow._scale.shards import Plan, Shard, ShardResult, keep_highest
-from oddflow._scale.threads import in_threads
-from oddflow._scale.workers import Workers
+from oddflow._scale.workers import Workers, in_threads
 
 _BY_DETECTOR = ("detector scores", "detector thresholds", "detector alarms")
 _LEAST_POOLED = 100
@@ -156,7 +155,9 @@ class NodeEnsembles:
         self.fusion.decide_early(new)
         for step in steps:
             self._enter(*step)
-        self._decided = min((int(one.ends.min(initial=rows.end)) for one, _, _ in steps), default=rows.end)
+        self._decided = min(
+            (int(result.ends.min(initial=rows.end)) for result, _, _ in steps), default=rows.end
+        )
 
     def release(self) -> Decisions:
         return self._by_detector(self.fusion.release(max(self._decided, self.fusion.rows.first)))
@@ -179,14 +180,17 @@ class NodeEnsembles:
         for part in (self._departures, *(self._pool.departures() if self._pool else ())):
             for name, given in part.items():
                 every[name] += given
-        return {name: sorted(given, key=lambda one: one[:2]) for name, given in every.items()}
+        return {
+            name: sorted(given, key=lambda departure: (departure.row, departure.column))
+            for name, given in every.items()
+        }
 
     def forget_before(self, row: int) -> None:
         self._figures.release(row)
         if self._pool is not None:
             self._pool.forget_before(row)
         for given in self._departures.values():
-            given[:] = [one for one in given if one.row >= row]
+            given[:] = [departure for departure in given if departure.row >= row]
 
     def revive(self) -> None:
         self._shards.call("revive", [()] * self._shards.count)
@@ -212,7 +216,7 @@ class NodeEnsembles:
             own.into(self._figures, "figures")
             for name, given in own["departures"].items():
                 if name in self._detectors:
-                    self._departures[name] = [Departure(*one) for one in given]
+                    self._departures[name] = [Departure(*fields) for fields in given]
         self._figures.extend(end - self._figures.end)
         keys = {key: node for key in entries if (node := split_key(key)[1]) in self.places}
         self._homes = {node: at % self._shards.count for at, node in enumerate(dict.fromkeys(keys.values()))}
@@ -273,7 +277,7 @@ class NodeEnsembles:
         decided = (numbers >= result.starts) & (numbers < result.ends)
         own = _as_slice(voters)
         span = slice(result.first_row - rows.origin, rows.end - rows.origin)
-        for held, values in zip(self.fusion.votes(), list[Any](result.final), strict=True):
+        for held, values in zip(self.fusion.votes(), result.final, strict=True):
             held[span, own] = values if decided.all() else np.where(decided, values, held[span, own])
         scores, thresholds, alarms = (open_rows[name] for name in _BY_DETECTOR)
         keep_highest((scores, thresholds, alarms), *result.highest)

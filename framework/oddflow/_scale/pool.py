@@ -25,7 +25,7 @@ from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Saved, by_node, entry, node_key
 from oddflow._scale.blocks import Block
 from oddflow._scale.shards import ShardResult
-from oddflow._scale.threads import in_threads
+from oddflow._scale.workers import in_threads
 
 _BLOCK_COLUMNS = 2048
 """Few enough for a block's state to stay in the cache, and its warm-up's working copies to be small."""
@@ -101,7 +101,7 @@ class NodePool:
                 self._fuser_warmed = False
             span = slice(start, end)
             parts.append(self._fused(scores[:, span], levels[:, span], present[span], table.rows[span]))
-        votes: Any = parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+        votes = parts[0] if len(parts) == 1 else VoteArrays(*map(np.concatenate, zip(*parts, strict=True)))
         first, count = table.rows.item(0), edges[-1]
         starts, ends = np.full(count, first), np.full(count, first + len(table))
         by_detector = highest.T, np.where(np.isnan(highest), np.nan, levels).T, (highest > levels).T
@@ -133,7 +133,9 @@ class NodePool:
             fields["fuser"] = {"shared": self._thresholds.get("fuser"), **self._fuser.fields()}
         entries |= {node_key(key, _SHARED): entry(**own) for key, own in fields.items()}
         for at, block in enumerate(self._blocks):
-            entries |= {node_key(key, f"{_SHARED}{at}"): one for key, one in block.ensemble.save().items()}
+            entries |= {
+                node_key(key, f"{_SHARED}{at}"): saved for key, saved in block.ensemble.save().items()
+            }
         return entries
 
     def arrange(self, entries: Entries, places: Mapping[str, list[int]]) -> None:
@@ -149,7 +151,7 @@ class NodePool:
             own = parts[f"{_SHARED}{self._numbers.get(block)}"]
             block.ensemble.load(own, history and block.part(history), end)
         self._pass_on_notices()
-        shared = {key: Saved(one) for key, one in parts[_SHARED].items()}
+        shared = {key: Saved(saved) for key, saved in parts[_SHARED].items()}
         same_voters = "fuser" in shared and shared["fuser"]["series"] == self._names
         if self._fuser is not None and same_voters and shared.keys() >= set(self._keys):
             self._fuser.load(shared["fuser"])

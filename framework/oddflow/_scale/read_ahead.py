@@ -17,8 +17,7 @@ from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.snapshots import Entry, same
 from oddflow._input.inputs import Input, Request
 from oddflow._input.intake import Intake
-from oddflow._scale.portable import Portable
-from oddflow._scale.workers import Workers
+from oddflow._scale.workers import Portable, Workers
 
 # A worker returns a whole file's records, so a large file is streamed in this process instead.
 _LARGEST_FILE = 256 * 2**20

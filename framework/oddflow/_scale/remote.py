@@ -12,9 +12,8 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import Manifest
 from oddflow._input.descriptions import described
-from oddflow._scale.portable import Portable
 from oddflow._scale.shards import Shard
-from oddflow._scale.workers import Workers
+from oddflow._scale.workers import Portable, Workers
 
 Call = tuple[str, tuple[Any, ...]]
 """A method of `Shard`, and its arguments."""
@@ -68,7 +67,9 @@ class RemoteShards:
         calls = [(shard, (method, each)) for shard, each in zip(self._shards, arguments, strict=True)]
         running = [self._submit(shard, [call], shard.calls) for shard, call in calls]
         results = [self._result(*call, task) for call, task in zip(calls, running, strict=True)]
-        if any(one.cells > _MOST_LOGGED_CELLS or len(one.log) > _MOST_LOGGED_STEPS for one in self._shards):
+        if any(
+            shard.cells > _MOST_LOGGED_CELLS or len(shard.log) > _MOST_LOGGED_STEPS for shard in self._shards
+        ):
             self.call("save", [()] * self.count)
         return results
 

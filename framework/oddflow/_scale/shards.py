@@ -60,12 +60,13 @@ class ShardResult:
 def keep_highest(
     held: tuple[Floats, Floats, Flags], scores: Floats, thresholds: Floats, alarms: Flags
 ) -> None:
-    higher = ~(scores <= held[0]) & ~np.isnan(scores)
+    highest, its_threshold, any_alarm = held
+    higher = ~(scores <= highest) & ~np.isnan(scores)
     # Equal scores are told apart by their thresholds, so that the order of arrival does not matter.
-    higher |= (scores == held[0]) & (thresholds < held[1])
-    np.copyto(held[0], scores, where=higher)
-    np.copyto(held[1], thresholds, where=higher)
-    np.logical_or(held[2], alarms, out=held[2])
+    higher |= (scores == highest) & (thresholds < its_threshold)
+    np.copyto(highest, scores, where=higher)
+    np.copyto(its_threshold, thresholds, where=higher)
+    np.logical_or(any_alarm, alarms, out=any_alarm)
 
 
 class Shard:
@@ -92,10 +93,10 @@ class Shard:
 
     def step(self, table: Chunk | None) -> ShardResult:
         ensembles = self._nodes.values()
-        starts = np.array([one.fusion.rows.first for one in ensembles], np.int64)
+        starts = np.array([ensemble.fusion.rows.first for ensemble in ensembles], np.int64)
         first_new, count = self._end, 0 if table is None else len(table)
         first, self._end = int(starts.min(initial=first_new)), first_new + count
-        twice = any(one.prompt and not one.final for one in ensembles)
+        twice = any(ensemble.prompt and not ensemble.final for ensemble in ensembles)
         early = blank_votes(count, len(starts)) if twice else None
         final = blank_votes(self._end - first, len(starts))
         _, scores, alarms, thresholds = blank_votes(self._end - first, len(self._manifest.detectors))
@@ -117,10 +118,9 @@ class Shard:
             for name, given in ensemble.departures().items():
                 departures.setdefault(name, []).extend(given)
             ensemble.forget_before(self._end)
-        ends = np.array([one.fusion.rows.first for one in ensembles], np.int64)
-        if all(one.final for one in ensembles):
-            new = slice(first_new - first, None)
-            early = final[0][new], final[1][new], final[2][new], final[3][new]
+        ends = np.array([ensemble.fusion.rows.first for ensemble in ensembles], np.int64)
+        if all(ensemble.final for ensemble in ensembles):
+            early = final.at(slice(first_new - first, None))
         highest = scores, thresholds, alarms
         return ShardResult(
             early, first, final, starts, ends, highest, figures, departures, self._newly_unread()
@@ -128,7 +128,9 @@ class Shard:
 
     def save(self) -> Entries:
         return {
-            node_key(key, node): one for node, its in self._nodes.items() for key, one in its.save().items()
+            node_key(key, node): saved
+            for node, ensemble in self._nodes.items()
+            for key, saved in ensemble.save().items()
         }
 
     def load(self, entries: Entries, history: Chunk | None) -> None:
@@ -156,9 +158,9 @@ class Shard:
 
     def _newly_unread(self) -> dict[str, frozenset[str]]:
         unread = {
-            node: frozenset(one.columns) - one.columns_behind(one.detectors)
+            node: frozenset(ensemble.columns) - ensemble.columns_behind(ensemble.detectors)
             for node in self._untold
-            if (one := self._nodes[node]).started
+            if (ensemble := self._nodes[node]).started
         }
         self._untold -= {node for node in unread if not self._nodes[node].is_warming}
         return unread

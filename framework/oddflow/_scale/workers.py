@@ -1,17 +1,30 @@
-"""Dask workers, on local cores or behind a scheduler. Nothing else in the core knows of Dask."""
+"""Where work runs: in threads, or on Dask workers, on local cores or behind a scheduler.
+
+Nothing else in the framework knows of Dask.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import logging
+import os
 import signal
+import threading
+import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, TypeVar
 
-from oddflow._core.contract.errors import InputError, OddflowError
+import attrs
+
+from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.manifest.model import SOURCE, Manifest
+from oddflow._core.manifest.wiring import wired_to
+from oddflow._core.parameters import Folders
+from oddflow._input.manifests.loading import parse_manifest
 
 Answer = TypeVar("Answer")
 
@@ -23,6 +36,12 @@ _QUIET = {
     "distributed.admin.large-graph-warning-threshold": "1 TB",
     "distributed.worker.profile.enabled": False,
 }
+
+# A worker is sent the same manifest with every step of a run.
+_latest: dict[str, Manifest] = {}
+
+
+_in_use = threading.Lock()
 
 
 class Workers:
@@ -171,3 +190,69 @@ def _check_installed(client: Any) -> None:
             raise InputError(
                 f"The worker {address} has no oddflow. Install it and the plugins on every worker."
             )
+
+
+@attrs.frozen
+class Portable:
+    """A manifest in a form that can be sent to another process and checked again there."""
+
+    name: str
+    folders: Folders
+    document: Mapping[str, Any]
+    versions: Mapping[str, str]
+    token: str
+
+    @staticmethod
+    def of(manifest: Manifest) -> Portable:
+        """Sinks stay behind: they run where the command does."""
+        document = {key: value for key, value in manifest.document.items() if key != "sinks"}
+        if manifest.source is not None and not manifest.sources:
+            document[SOURCE] = {"use": manifest.source.plugin.name, **document.get(SOURCE, {})}
+        versions = {spec.key: spec.plugin.version for spec in manifest.stages()}
+        return Portable(manifest.name, manifest.folders, document, versions, uuid.uuid4().hex)
+
+    def load(self) -> Manifest:
+        if (manifest := _latest.get(self.token)) is not None:
+            return manifest
+        try:
+            manifest = parse_manifest(self.name, self.folders, self.document)
+            if manifest.source is not None:
+                manifest = wired_to(manifest, manifest.source)
+            for spec in manifest.stages():
+                if (sent := self.versions.get(spec.key, spec.plugin.version)) != spec.plugin.version:
+                    raise ManifestError(
+                        f"{spec.key}: {spec.plugin.distribution} is at {spec.plugin.version}, not {sent}."
+                    )
+        except ManifestError as error:
+            raise ManifestError(
+                f"On a worker: {error} Every worker needs the same plugins and files."
+            ) from error
+        _latest.clear()
+        _latest[self.token] = manifest
+        return manifest
+
+
+def in_threads(jobs: Sequence[Callable[[], Answer]]) -> list[Callable[[], Answer]]:
+    """Call each of the results once, for its job's answer or error.
+
+    Where there is no core to spare, the jobs themselves are given back.
+    """
+    if len(jobs) < 2 or (os.cpu_count() or 1) < 2 or not _in_use.acquire(blocking=False):
+        return list(jobs)
+    try:
+        threads, libraries = _threads(os.getpid())
+        # The threads of BLAS would spin on the same cores.
+        with libraries.limit(limits=1, user_api="blas"):
+            running = [threads.submit(job) for job in jobs]
+            wait(running)
+    finally:
+        _in_use.release()
+    return [future.result for future in running]
+
+
+@functools.cache
+def _threads(process: int) -> tuple[ThreadPoolExecutor, Any]:
+    """They are kept, since new threads tend to start on one core. A forked process needs its own."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadPoolExecutor(os.cpu_count(), "oddflow-detecting"), ThreadpoolController()

@@ -33,7 +33,7 @@ def require_detectors(manifest: Manifest) -> None:
     if not (manifest.detectors or manifest.record_detectors):
         raise ManifestError(
             f"{manifest.name}: detectors: there are none, so only `oddflow features` can use this manifest. "
-            "Add one, such as [detectors.koad]."
+            "Add one: `oddflow plugins` lists them."
         )
 
 

@@ -20,9 +20,8 @@ from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.manifest.checking import Document
 from oddflow._core.registry import kind_of
 from oddflow._input.inputs import Input
-from oddflow._input.manifests.documents import stage_tables
+from oddflow._input.manifests.documents import fits_toml, stage_tables
 from oddflow._input.manifests.resolved import nameable, resolved_document
-from oddflow._input.manifests.toml_text import fits_toml
 
 _HEADER = "# The resolved manifest of the run in this folder. The next run replaces it unless you edit it.\n"
 _FORMAT = "oddflow-run-1"

@@ -51,7 +51,7 @@ def resume(job: Job, position: Position, saved: Checkpoint, state: Path) -> None
         )
     journal = Journal() if saved.facts.get("primed") else job.journal
     edited = edited_stages(saved.facts["recipe"], job.manifest, state, journal)
-    job.load({key: one for key, one in saved.entries.items() if split_key(key)[0] not in edited})
+    job.load({key: entry for key, entry in saved.entries.items() if split_key(key)[0] not in edited})
     if "source" in edited:
         position.change_source(job.intake.source)
     if saved.facts["clean"]:

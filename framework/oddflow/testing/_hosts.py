@@ -99,7 +99,10 @@ def takes_missing_values(rig: HostRig) -> None:
 
 
 def finds_obvious_anomaly(rig: HostRig) -> None:
-    if not {one["value"] for incident in rig.baseline for one in incident.subjects} & {_VICTIM, _ATTACKER}:
+    if not {subject["value"] for incident in rig.baseline for subject in incident.subjects} & {
+        _VICTIM,
+        _ATTACKER,
+    }:
         raise Failure(
             f"no incident names {_VICTIM} or {_ATTACKER}, between which {_ATTACK_FLOWS:,} flows pass in a "
             f"minute where the whole network has {_FLOWS_A_MINUTE}. Higher must mean stranger."
@@ -119,7 +122,9 @@ CHECKS = (
 
 def _require_same(incidents: list[Incident], rig: HostRig, run: str, remedy: str) -> None:
     def gist(given: list[Incident]) -> list[Any]:
-        return [(one.start, one.end, one.subjects, f"{one.score:.6g}") for one in given]
+        return [
+            (incident.start, incident.end, incident.subjects, f"{incident.score:.6g}") for incident in given
+        ]
 
     if gist(incidents) != gist(rig.baseline):
         raise Failure(f"{run} gives other incidents. {remedy}")
@@ -129,8 +134,8 @@ def _flows(turn: int) -> pl.DataFrame:
     """Clients of eight web servers. Each turn follows the last in time, and has new clients."""
     random, count = np.random.default_rng(turn), _MINUTES * _FLOWS_A_MINUTE
     minutes = np.sort(random.uniform(0, _MINUTES, count)) + turn * _MINUTES
-    clients = [f"10.{turn}.{one >> 8}.{one & 255}" for one in random.integers(0, 2000, count)]
-    servers = [f"192.0.2.{one}" for one in random.integers(2, 10, count)]
+    clients = [f"10.{turn}.{host >> 8}.{host & 255}" for host in random.integers(0, 2000, count)]
+    servers = [f"192.0.2.{host}" for host in random.integers(2, 10, count)]
     return _frame(minutes, clients, servers, 443, random.integers(6, 40, count), 500, 27)
 
 

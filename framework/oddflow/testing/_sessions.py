@@ -372,7 +372,7 @@ class TrackerSession(Session):
 
     def restart(self, next_piece: tuple[int, int]) -> None:
         entries = {
-            key: stored(one) for key, one in (self._driver.table.save() | self._pipeline.save()).items()
+            key: stored(saved) for key, saved in (self._driver.table.save() | self._pipeline.save()).items()
         }
         self._begin()
         self._driver.table.load(entries)
@@ -382,15 +382,17 @@ class TrackerSession(Session):
         self._driver.finish()
 
     def trace(self) -> Trace:
-        told = json.loads(json.dumps([one.to_dict() for one in self.closed]), parse_float=_rounded)
-        return Trace(files={"alerts.jsonl": json.dumps(sorted(told, key=lambda one: one["id"])).encode()})
+        told = json.loads(json.dumps([incident.to_dict() for incident in self.closed]), parse_float=_rounded)
+        return Trace(
+            files={"alerts.jsonl": json.dumps(sorted(told, key=lambda fields: fields["id"])).encode()}
+        )
 
     def _begin(self) -> None:
         self._pipeline = Pipeline(self.manifest, Journal(), self._keep, PipelineOptions())
         self._driver = Driver(table_builder(self.manifest, Journal()), self._pipeline)
 
     def _keep(self, results: Results | None, incidents: list[Incident]) -> None:
-        self.closed += [one for one in incidents if one.state == "closed"]
+        self.closed += [incident for incident in incidents if incident.state == "closed"]
 
 
 def _rounded(number: str) -> str:

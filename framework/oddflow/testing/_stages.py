@@ -149,7 +149,9 @@ def causal(rig: Rig) -> None:
         changed, settled = rig.play(other), cut - rig.upstream_delay
         found = difference(*(trace.between(0, settled - rig.delay) for trace in (rig.baseline, changed)))
         if not found and getattr(rig.plugin, "scores_at_once", False):
-            found = difference(*(one.between(0, settled).only("score") for one in (rig.baseline, changed)))
+            found = difference(
+                *(trace.between(0, settled).only("score") for trace in (rig.baseline, changed))
+            )
         if found:
             raise Failure(
                 f"a change to the rows from {cut} on changed an earlier result: {found}. A row's result must "
@@ -429,7 +431,8 @@ def reports_obvious_anomaly(rig: Rig) -> None:
     assert isinstance(session, TrackerSession)
     drive(session, rig.rows)
     if not any(
-        one.first_row < start + _samples.EVENT_ROWS and start <= one.last_row for one in session.closed
+        incident.first_row < start + _samples.EVENT_ROWS and start <= incident.last_row
+        for incident in session.closed
     ):
         raise Failure(f"the rows from {start} on, where every column has leapt or dived, are in no incident.")
 

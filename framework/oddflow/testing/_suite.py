@@ -108,8 +108,8 @@ def _unsettable(cls: type) -> str:
     declared = {field.alias for field in fields_of(cls)}
     return ", ".join(
         f"`{name}`"
-        for name, one in inspect.signature(cls).parameters.items()
-        if name not in declared and one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if name not in declared and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
     )
 
 
@@ -132,7 +132,7 @@ def _outcome(name: str, check: Check, rig: Any) -> Outcome:
 
 def _place(error: BaseException | None, plugin: Any) -> str:
     """The last line of the plugin's own code that an error, or its cause, passed through."""
-    modules = (one.__module__ for one in type(plugin).__mro__ if not one.__module__.startswith("oddflow._"))
+    modules = (cls.__module__ for cls in type(plugin).__mro__ if not cls.__module__.startswith("oddflow._"))
     files = {getattr(sys.modules.get(module), "__file__", None) for module in modules}
     place = ""
     while error is not None:

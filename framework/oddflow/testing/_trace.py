@@ -69,23 +69,25 @@ def joined(parts: Sequence[Fields]) -> dict[str, NDArray[Any]]:
     }
 
 
-def difference(one: Trace, other: Trace) -> str | None:
+def difference(first: Trace, other: Trace) -> str | None:
     """The first difference beyond rounding, in words."""
-    for name in sorted(one.files.keys() | other.files.keys()):
-        if one.files.get(name) != other.files.get(name):
+    for name in sorted(first.files.keys() | other.files.keys()):
+        if first.files.get(name) != other.files.get(name):
             return f"the file {name} differs"
-    if not np.array_equal(one.rows, other.rows):
-        return f"it answered {len(one.rows)} rows in one run and {len(other.rows)} in the other"
+    if not np.array_equal(first.rows, other.rows):
+        return f"it answered {len(first.rows)} rows in one run and {len(other.rows)} in the other"
     found = []
-    for name in dict.fromkeys([*one.fields, *other.fields]):
-        if name not in one.fields or name not in other.fields:
+    for name in dict.fromkeys([*first.fields, *other.fields]):
+        if name not in first.fields or name not in other.fields:
             return f"it gave `{name}` in only one of the runs"
-        a, b = one.fields[name], other.fields[name]
+        a, b = first.fields[name], other.fields[name]
         if a.shape != b.shape:
             return f"`{name}` has the shape {a.shape} in one run and {b.shape} in the other"
         if len(places := np.argwhere(~_close(a, b))):
             at = tuple(places[0])
-            found.append((at[0], f"`{name}` at row {one.rows[at[0]]} is {_show(a[at])}, then {_show(b[at])}"))
+            found.append(
+                (at[0], f"`{name}` at row {first.rows[at[0]]} is {_show(a[at])}, then {_show(b[at])}")
+            )
     return min(found, key=lambda pair: pair[0])[1] if found else None
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import oddflow
+from oddflow._input.manifests.documents import parse_toml
 from oddflow._input.manifests.loading import load_manifest
-from oddflow._input.manifests.toml_text import parse_toml
 from tests.toys import noise
 
 

@@ -15,7 +15,8 @@ from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Evidence, Incident, Results, Run
 from oddflow._core.contract.scored import Scored
 
-Input = Request = Any
+Input = Any
+Request = Any
 """`oddflow.Input` and `oddflow.Request`, which belong to the layer that calls the sources."""
 
 Form = Literal["rows", "records", "images"]

@@ -134,9 +134,9 @@ class Incident:
         return attrs.asdict(self, recurse=False) | {
             "detectors": list(self.detectors),
             "nodes": list(self.nodes),
-            "contributors": [vars(one).copy() for one in self.contributors],
+            "contributors": [vars(contributor).copy() for contributor in self.contributors],
             "details": dict(self.details),
-            "subjects": [dict(one) for one in self.subjects],
+            "subjects": [dict(subject) for subject in self.subjects],
         }
 
     @staticmethod

@@ -42,5 +42,7 @@ def hide_secrets_in(error: BaseException | None) -> None:
     seen = set()
     while _known and error is not None and id(error) not in seen:
         seen.add(id(error))
-        error.args = tuple(hide_secrets(one) if isinstance(one, str) else one for one in error.args)
+        error.args = tuple(
+            hide_secrets(argument) if isinstance(argument, str) else argument for argument in error.args
+        )
         error = error.__cause__ or error.__context__

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,15 +19,25 @@ from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Saved
 
 Statuses = NDArray[np.int8]
-VoteArrays = tuple[NDArray[Any], NDArray[Any], NDArray[Any], NDArray[Any]]
-"""Status, score, alarm and threshold."""
 
-BLANKS = (np.array(MISSING, np.int8), np.array(np.nan), np.array(False), np.array(np.nan))
+
+class VoteArrays(NamedTuple):
+    """Of some rows, or of rows by voters."""
+
+    status: NDArray[Any]
+    score: NDArray[Any]
+    alarm: NDArray[Any]
+    threshold: NDArray[Any]
+
+    def at(self, index: Any) -> VoteArrays:
+        return VoteArrays(*(array[index] for array in self))
+
+
+BLANKS = VoteArrays(np.array(MISSING, np.int8), np.array(np.nan), np.array(False), np.array(np.nan))
 
 
 def blank_votes(*shape: int) -> VoteArrays:
-    status, score, alarm, threshold = (np.full(shape, blank, blank.dtype) for blank in BLANKS)
-    return status, score, alarm, threshold
+    return VoteArrays(*(np.full(shape, blank, blank.dtype) for blank in BLANKS))
 
 
 class FuserStage:
@@ -80,7 +90,7 @@ class FuserStage:
     def decide(self, first_row: int, status: Statuses, votes: Votes) -> VoteArrays:
         """`status` is the best among each row's voters."""
         count = len(status)
-        decided = status, np.full(count, np.nan), np.zeros(count, bool), np.full(count, np.nan)
+        decided = VoteArrays(status, np.full(count, np.nan), np.zeros(count, bool), np.full(count, np.nan))
         chosen: Any = slice(None)
         if votes.voters is not self.voters and votes.voters != self.voters:
             votes = _among(votes, self.voters)
@@ -127,7 +137,7 @@ class FuserTree:
             return self.root.decide(first_row, status, votes)
         for name, stage in self._inner.items():
             decided = stage.decide(first_row, _heard(stage, status, votes), votes)
-            self.extras |= {f"{name}.score": decided[1], f"{name}.alarm": decided[2].astype(float)}
+            self.extras |= {f"{name}.score": decided.score, f"{name}.alarm": decided.alarm.astype(float)}
             votes = _with_voter(votes, name, stage, decided)
         return self.root.decide(first_row, _heard(self.root, status, votes), votes)
 

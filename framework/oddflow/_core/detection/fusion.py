@@ -7,7 +7,7 @@ are known at once. That early decision is what live sinks hear first, and it fix
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import attrs
 import numpy as np
@@ -98,7 +98,7 @@ class Fusion:
     def warm(self, verdicts: Sequence[Answer]) -> None:
         """Have the fuser learn from each voter's verdicts on the first warm-up."""
         votes = self._gathered(verdicts)
-        self._learn(votes, (votes[0] == OK).any(axis=1))
+        self._learn(votes, (votes.status == OK).any(axis=1))
 
     def warm_anew(self, verdicts: Sequence[Answer], voting: int) -> None:
         """Have a new fuser learn from the latest votes, and from `verdicts` where those lack.
@@ -107,7 +107,7 @@ class Fusion:
         If even they lack some of the `voting` voters, the thresholds start from the rows to come.
         """
         votes = self._gathered(verdicts)
-        heard = (votes[0] == OK).sum(axis=1)
+        heard = (votes.status == OK).sum(axis=1)
         most = heard.max(initial=1)
         for stage in self._stages("").values():
             stage.restart()
@@ -119,7 +119,7 @@ class Fusion:
     def lacks(self, voter: int, rows: Integers) -> bool:
         """Whether the latest votes have none of this voter's for most of these rows."""
         kept = self.recent.whole()
-        voted = NO_ROWS if kept is None else kept.rows[_unpacked(kept)[0][:, voter] == OK]
+        voted = NO_ROWS if kept is None else kept.rows[_unpacked(kept).status[:, voter] == OK]
         return bool(np.isin(rows, voted).mean() < 0.5)
 
     def _gathered(self, verdicts: Sequence[Answer]) -> VoteArrays:
@@ -128,17 +128,17 @@ class Fusion:
         votes = blank_votes(len(rows), len(self.voters))
         for voter, (answered, verdict) in enumerate(verdicts):
             if len(answered):
-                enter(tuple(array[:, voter] for array in votes), rows.searchsorted(answered), verdict)
+                enter(votes.at(np.s_[:, voter]), rows.searchsorted(answered), verdict)
         if kept is not None:
             at, given = rows.searchsorted(kept.rows), _unpacked(kept)
             for array, values in zip(votes, given, strict=True):
-                array[at] = np.where(given[0] == OK, values, array[at])
+                array[at] = np.where(given.status == OK, values, array[at])
         return votes
 
     def _learn(self, votes: VoteArrays, chosen: Flags) -> None:
         self.warmed = True
         if chosen.any() and self.fuser is not None:
-            parts = [array[chosen] for array in votes]
+            parts = votes.at(chosen)
             self.fuser.warm(self._all_known(*parts)[1])
             if self.early_fuser is not None and self._any_prompt:
                 self.early_fuser.warm(self._known_at_once(*parts)[1])
@@ -204,26 +204,24 @@ class Fusion:
                 self.rows.arrays[name][: len(values)] = values
         if (kept := saved.into(RecentRows(), "recent").chunks) and self.recent.limits[0]:
             previous = np.where(np.isin(self.voters, new), -1, previous)
-            votes: Any = [
-                picked(array, previous, blank)
-                for array, blank in zip(_unpacked(kept[0]), BLANKS, strict=True)
-            ]
+            pairs = zip(_unpacked(kept[0]), BLANKS, strict=True)
+            votes = VoteArrays(*(picked(array, previous, blank) for array, blank in pairs))
             self.recent.add(_packed(self.voters, votes, kept[0].rows))
         return voters
 
     def mark_warming(self, new: slice, present: Flags, voters: list[int]) -> None:
         self.rows.arrays["statuses"][new][np.flatnonzero(present)[:, None], voters] = WARMUP
 
-    def votes(self) -> list[NDArray[Any]]:
-        """The open rows' statuses, scores, alarms and thresholds, to write to."""
-        return [self.rows.arrays[name] for name in _VOTES]
+    def votes(self) -> VoteArrays:
+        """Those of the open rows, to write to."""
+        return VoteArrays(*(self.rows.arrays[name] for name in _VOTES))
 
     def column(self, voter: int) -> VoteArrays:
         """One voter's entries in the open rows, to write to."""
         arrays = self.rows.arrays
         if self._of is not arrays["scores"]:
             self._of = arrays["scores"]
-            self._columns = list(zip(*(arrays[name].T for name in _VOTES), strict=True))
+            self._columns = [self.votes().at(np.s_[:, at]) for at in range(len(self.voters))]
         return self._columns[voter]
 
     def cast(self, voter: int, rows: Integers, verdicts: Verdicts) -> slice | Integers:
@@ -243,7 +241,7 @@ class Fusion:
         arrays = self.rows.arrays
         if self.fuser is None:
             if not self._final and self._any_prompt:
-                arrays["early_alarm"][new] = self.column(0)[2][new]
+                arrays["early_alarm"][new] = self.column(0).alarm[new]
         elif self._any_prompt and new.stop > new.start:
             votes, first_row = [arrays[name][new] for name in _VOTES], self.rows.origin + new.start
             if self.early_fuser is None:
@@ -273,7 +271,7 @@ class Fusion:
         else:
             status, score, alarm, threshold = (fields[name][:, 0] for name in _VOTES)
             alarm = fields.get("early_alarm", alarm)
-        return self._decisions(first_row, (status, score, alarm, threshold), fields)
+        return self._decisions(first_row, VoteArrays(status, score, alarm, threshold), fields)
 
     def settle(self, end: int) -> None:
         """The votes on the rows before `end` are final: keep them, and decide those that have waited."""
@@ -282,11 +280,9 @@ class Fusion:
             return
         self._settled, span = end, slice(first - self.rows.origin, end - self.rows.origin)
         if self.recent.limits[0]:
-            self.recent.add(
-                _packed(self.voters, [array[span] for array in self.votes()], np.arange(first, end))
-            )
+            self.recent.add(_packed(self.voters, self.votes().at(span), np.arange(first, end)))
         if self.fuser is not None and not self._final:
-            decided = self.fuser.decide(first, *self._all_known(*(array[span] for array in self.votes())))
+            decided = self.fuser.decide(first, *self._all_known(*self.votes().at(span)))
             for name, values in (*zip(_FINAL, decided, strict=True), *self.fuser.extras.items()):
                 self.rows.arrays[name][span] = values
 
@@ -296,13 +292,15 @@ class Fusion:
         fields = self.rows.release(end)
         statuses, scores, alarms, thresholds = (fields[name] for name in _VOTES)
         if self.fuser is None:
-            decided = statuses[:, 0], scores[:, 0], alarms[:, 0], thresholds[:, 0]
+            decided = VoteArrays(statuses[:, 0], scores[:, 0], alarms[:, 0], thresholds[:, 0])
         elif self._final:
             # Rows of the warm-up were never put to the fuser, so their status is the voters' alone.
             status = np.minimum(fields["early_status"], np.maximum(_best(statuses), WARMUP))
-            decided = status, fields["early_score"], fields["early_alarm"], fields["early_threshold"]
+            decided = VoteArrays(
+                status, fields["early_score"], fields["early_alarm"], fields["early_threshold"]
+            )
         else:
-            decided = cast(VoteArrays, tuple(fields[name] for name in _FINAL))
+            decided = VoteArrays(*(fields[name] for name in _FINAL))
         return self._decisions(first, decided, fields)
 
     def _all_known(self, statuses: Statuses, *votes: Any) -> tuple[Statuses, Votes]:
@@ -311,7 +309,7 @@ class Fusion:
 
     def _decisions(self, first_row: int, decided: VoteArrays, fields: Fields) -> Decisions:
         extras = {name: fields[name] for name in self.extras} if self.extras else EMPTY
-        early = fields.get("early_alarm", decided[2])
+        early = fields.get("early_alarm", decided.alarm)
         return Decisions(
             first_row, *decided, early, fields["scores"], fields["alarms"], fields["thresholds"], extras
         )
@@ -326,12 +324,13 @@ class Fusion:
         )
 
 
-def _packed(voters: Columns, votes: Sequence[NDArray[Any]], rows: Integers) -> Chunk:
-    return Chunk(votes[1], voters, None, {"status": votes[0], "alarm": votes[2], "threshold": votes[3]}, rows)
+def _packed(voters: Columns, votes: VoteArrays, rows: Integers) -> Chunk:
+    channels = {"status": votes.status, "alarm": votes.alarm, "threshold": votes.threshold}
+    return Chunk(votes.score, voters, None, channels, rows)
 
 
 def _unpacked(votes: Chunk) -> VoteArrays:
-    return votes.channels["status"], votes.values, votes.channels["alarm"], votes.channels["threshold"]
+    return VoteArrays(score=votes.values, **votes.channels)
 
 
 def _best(statuses: Statuses) -> Statuses:

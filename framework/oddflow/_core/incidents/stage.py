@@ -89,7 +89,7 @@ class IncidentStage(Stateful):
     def finish(self, closed: list[Incident]) -> list[Incident]:
         """The stream has ended. A flow may have ended after its last row, but no incident does."""
         for incident in self._open:
-            rows = {name: min(getattr(incident, name), max(self._rows_seen - 1, 0)) for name in _ROWS}
+            rows: Any = {name: min(getattr(incident, name), max(self._rows_seen - 1, 0)) for name in _ROWS}
             closed.append(
                 attrs.evolve(incident, state="closed", **rows if incident.origin == "records" else {})
             )

@@ -90,10 +90,12 @@ class _Stages:
         parameters = self._reader.read(plugin.target, table, key, also=("use", *reserved))
         inputs = table.get("input", SOURCE) if "input" in reserved else SOURCE
         inputs = [inputs] if isinstance(inputs, str) else inputs
-        if not (isinstance(inputs, list | tuple) and inputs and all(isinstance(one, str) for one in inputs)):
+        if not (
+            isinstance(inputs, list | tuple) and inputs and all(isinstance(item, str) for item in inputs)
+        ):
             wanted = "a detector's or a fuser's" if kind == "fuser" else "an extractor's"
             raise ManifestError(f"{key}.input: expected {wanted} name or a list of them, not {inputs!r}.")
-        variables = {one: table[one] for one in variable_keys(plugin.target) if one in table}
+        variables = {naming: table[naming] for naming in variable_keys(plugin.target) if naming in table}
         spec = StageSpec(key, name, plugin, parameters, tuple(dict.fromkeys(inputs)), variables)
         try:
             spec.build()

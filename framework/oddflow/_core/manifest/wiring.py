@@ -100,7 +100,7 @@ def _reading(manifest: Manifest, makers: tuple[str, ...]) -> Manifest:
     readers = _row_readers(manifest)
 
     def rewired(spec: StageSpec) -> StageSpec:
-        inputs = tuple(name for one in spec.inputs for name in (makers if one == SOURCE else (one,)))
+        inputs = tuple(name for read in spec.inputs for name in (makers if read == SOURCE else (read,)))
         return attrs.evolve(spec, inputs=inputs) if spec in readers else spec
 
     return attrs.evolve(
@@ -142,7 +142,7 @@ def _row_readers(manifest: Manifest) -> list[StageSpec]:
 
 def _check_inputs(spec: StageSpec, extractors: dict[str, StageSpec], manifest: Manifest) -> None:
     known = {SOURCE, *extractors, *(spec.name for spec in manifest.detectors)}
-    known.update(one.name for one in manifest.sources)
+    known.update(source.name for source in manifest.sources)
     for name in spec.inputs:
         if name != SOURCE and name not in extractors:
             raise ManifestError(
@@ -199,7 +199,7 @@ def running_order(stages: Mapping[str, StageSpec]) -> list[str]:
     """Their names and those of their inputs, each after its own inputs."""
     try:
         return list(
-            graphlib.TopologicalSorter({name: one.inputs for name, one in stages.items()}).static_order()
+            graphlib.TopologicalSorter({name: spec.inputs for name, spec in stages.items()}).static_order()
         )
     except graphlib.CycleError as error:
         cycle = error.args[1]

@@ -235,7 +235,9 @@ class Binner(Stateful):
             pairs = parts.select(pl.col("bin").to_physical() // self._width, pl.col(LABEL).fill_nan(None))
             for number, label in pairs.drop_nulls().unique().iter_rows():
                 # An anomaly outranks "not to be scored" (below 0), which outranks normal.
-                labels[number] = max(label, labels.get(number, label), key=lambda one: (one > 0, abs(one)))
+                labels[number] = max(
+                    label, labels.get(number, label), key=lambda value: (value > 0, abs(value))
+                )
 
     def _close(self) -> Iterator[Bins]:
         """Bins with no records are given along with the next one that has some."""

@@ -37,7 +37,9 @@ def fitted_to_inputs(
         or not (free and manifest.detectors and inputs)
     ):
         return manifest
-    if not all(one.data is not None or (one.path is not None and one.path.is_file()) for one in inputs):
+    if not all(
+        input.data is not None or (input.path is not None and input.path.is_file()) for input in inputs
+    ):
         return manifest
     assert settings.bin is not None
     widths = [timedelta(seconds=seconds) for seconds in _SECONDS] if "bin" in free else [settings.bin]
@@ -79,4 +81,4 @@ def _occupied_bins(intake: Intake, inputs: Sequence[Input], widths: list[timedel
                     bins[at] = np.union1d(bins[at], numbers[np.diff(numbers, prepend=numbers[0] - 1) != 0])
                     if len(bins[0]) > most:
                         return [len(bins[0])]
-    return [len(one) for one in bins]
+    return [len(numbers) for numbers in bins]

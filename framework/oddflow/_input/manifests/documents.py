@@ -1,8 +1,15 @@
-"""A manifest's tables before they are checked: finding them, `extends`, and overrides."""
+"""A manifest's tables before they are checked: finding and reading them, `extends`, and overrides.
+
+TOML is read within limits, since the standard parser's memory grows with the square of a key's parts.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
 import os
+import re
+import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,11 +20,21 @@ from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.manifest.checking import EXTENDS, Document, table_at
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import Registry
-from oddflow._input.manifests.toml_text import DEEPEST, read_toml
 
 _SINGLE = ("source", "fuser", *SLOTS)
 """The tables that each set up one plugin."""
 _NAMED = ("sources", "extractors", "detectors", "fusers", "sinks", "rules")
+
+DEEPEST = 32
+_MOST_BYTES = 8 * 2**20
+
+# Text that is never closed runs to the end, so that nothing is scanned twice.
+_TEXT_OR_COMMENT = re.compile(
+    r'''"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'''
+    r"""'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+""",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[^.=,\n]*+){{{DEEPEST}}}")
 
 
 def manifest_path(name: str, folder: Path = Path()) -> Path:
@@ -49,7 +66,11 @@ def copied(value: Any, depth: int = 0) -> Any:
     if isinstance(value, Mapping):
         if isinstance(plugin := value.get("use"), Component):
             fields = fields_of(type(plugin))
-            given = {one.alias: at for one in fields if (at := getattr(plugin, one.name)) is not one.default}
+            given = {
+                field.alias: at
+                for field in fields
+                if (at := getattr(plugin, field.name)) is not field.default
+            }
             value = {**given, **value, "use": type(plugin)}
         return {key: copied(item, depth + 1) for key, item in value.items()}
     return [copied(item, depth + 1) for item in value] if isinstance(value, list) else value
@@ -70,7 +91,7 @@ def extended(
             raise ManifestError(f"expected a preset's name or a file, not {name!r}.")
         path = manifest_path(os.fspath(name), folder).resolve()
         if path in chain:
-            names = " -> ".join(one.name for one in (*chain[chain.index(path) :], path))
+            names = " -> ".join(file.name for file in (*chain[chain.index(path) :], path))
             raise ManifestError(f"the files form a cycle: {names}.")
         if len(chain) == DEEPEST:
             raise ManifestError(f"more than {DEEPEST} files extend one another.")
@@ -79,9 +100,9 @@ def extended(
         raise ManifestError(f"{EXTENDS}: {error}") from error
     base, older = extended(base, path.parent, (*chain, path))
     inherited = _lay_over(drop_removed(base), document, "")
-    folders = {key: at for key, at in older.items() if any(_within(key, one) for one in inherited)}
+    folders = {key: at for key, at in older.items() if any(_within(key, kept) for kept in inherited)}
     for key in inherited:
-        folders.setdefault(key, next((at for one, at in older.items() if _within(key, one)), path.parent))
+        folders.setdefault(key, next((at for table, at in older.items() if _within(key, table)), path.parent))
     return base, folders
 
 
@@ -148,8 +169,49 @@ def _drop_voter(table: Any, name: str) -> None:
         if isinstance(value, dict):
             value.pop(name, None)
         elif isinstance(value, list):
-            value[:] = [one for one in value if one != name]
+            value[:] = [voter for voter in value if voter != name]
 
 
 def _within(key: str, table: str) -> bool:
     return f"{key}.".startswith(f"{table}.")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Raises `TOMLDecodeError` if it is not TOML, and `ManifestError` if it is beyond the limits."""
+    bare = _TEXT_OR_COMMENT.sub("", text)
+    if _LONG_KEY.search(bare):
+        raise ManifestError(f"a dotted key has more than {DEEPEST} parts.")
+    depths = itertools.accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[\[\]{}]", bare))
+    if max(depths, default=0) > DEEPEST:
+        raise ManifestError(f"lists or tables are nested more than {DEEPEST} deep.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError as error:
+        raise ManifestError("a number has too many digits.") from error
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+        if len(raw) > _MOST_BYTES:
+            raise ManifestError(f"it is larger than {_MOST_BYTES >> 20} MB. Is this the data?")
+        return parse_toml(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except ManifestError as error:
+        raise ManifestError(f"{path}: {error}") from error
+    except OSError as error:
+        raise ManifestError(f"{path}: cannot be read ({error.strerror}).") from error
+    except UnicodeDecodeError as error:
+        raise ManifestError(f"{path}: this is not UTF-8 text. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise ManifestError(f"{path}: this is not valid TOML: {error}.") from error
+
+
+def fits_toml(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and fits_toml(item) for key, item in value.items())
+    if isinstance(value, list):
+        return all(map(fits_toml, value))
+    return math.isfinite(value) if isinstance(value, float) else isinstance(value, int | str)

@@ -24,9 +24,9 @@ from oddflow._input.manifests.documents import (
     manifest_path,
     override,
     preset_path,
+    read_toml,
 )
 from oddflow._input.manifests.sources import with_named_sources
-from oddflow._input.manifests.toml_text import read_toml
 from oddflow._numerics.threshold import SharedThreshold
 
 ManifestLike = str | os.PathLike[str] | Mapping[str, Any] | type[Detector] | Detector

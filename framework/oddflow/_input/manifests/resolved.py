@@ -14,8 +14,7 @@ from oddflow._core.manifest.checking import Document
 from oddflow._core.manifest.model import SOURCE, Manifest, NamedSource, Nodes, Settings, StageSpec
 from oddflow._core.manifest.rules import Rule
 from oddflow._core.parameters import default_of, public_fields, to_manifest, variable_keys
-from oddflow._input.manifests.documents import copied
-from oddflow._input.manifests.toml_text import fits_toml
+from oddflow._input.manifests.documents import copied, fits_toml
 
 
 def resolved_document(manifest: Manifest) -> Document:
@@ -29,13 +28,13 @@ def resolved_document(manifest: Manifest) -> Document:
     # The default sinks stay unnamed, so that the manifest also serves a run with no output folder.
     switched_off = {name: {"enabled": False} for name in manifest.document.get("sinks", {})}
     makers = {
-        spec.name: _stage(spec) | {"input": one.name}
-        for one in manifest.sources
-        for spec in one.manifest.extractors
+        spec.name: _stage(spec) | {"input": named.name}
+        for named in manifest.sources
+        for spec in named.manifest.extractors
     }
     tables = {
         SOURCE: manifest.source and not manifest.sources and _stage(manifest.source),
-        "sources": {one.name: _named_source(one) for one in manifest.sources},
+        "sources": {named.name: _named_source(named) for named in manifest.sources},
         "extractors": makers | {spec.name: _stage(spec) for spec in manifest.extractors if not spec.implied},
         "detectors": {spec.name: _stage(spec) for spec in (*manifest.detectors, *manifest.record_detectors)},
         "fusers": {spec.name: _stage(spec) for spec in manifest.fusers},
@@ -52,7 +51,10 @@ def resolved_document(manifest: Manifest) -> Document:
 def movable_document(manifest: Manifest) -> Document:
     """With only the keys that were given."""
     document: Document = copied(manifest.document)
-    for spec in (*manifest.stages(), *(spec for one in manifest.sources for spec in one.manifest.extractors)):
+    for spec in (
+        *manifest.stages(),
+        *(spec for named in manifest.sources for spec in named.manifest.extractors),
+    ):
         section, _, name = spec.key.partition(".")
         holder = document.get(section, {}) if name else document
         if not spec.implied and (name or section) in holder:
@@ -61,8 +63,8 @@ def movable_document(manifest: Manifest) -> Document:
         document["inventory"] = to_manifest(manifest.settings.inventory)
     if SOURCE in document:
         document[SOURCE] = source_table(manifest)
-    for one in manifest.sources:
-        document["sources"][one.name] = _named_source(one)
+    for named in manifest.sources:
+        document["sources"][named.name] = _named_source(named)
     return document
 
 
@@ -101,7 +103,7 @@ def _named_source(source: NamedSource) -> Document:
 def _movable(table: Mapping[str, Any], spec: StageSpec) -> Document:
     moved = dict(table) if spec.plugin.distribution else {**table, "use": _use(spec)}
     for name, value in spec.parameters.items():
-        if any(isinstance(one, Path) for one in (value if isinstance(value, list | tuple) else [value])):
+        if any(isinstance(item, Path) for item in (value if isinstance(value, list | tuple) else [value])):
             moved[name] = to_manifest(value)
     secret = {field.alias for field in variable_keys(spec.plugin.target).values()}
     return {key: value for key, value in moved.items() if key not in secret}

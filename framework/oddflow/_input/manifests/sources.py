@@ -52,7 +52,7 @@ def with_named_sources(manifest: Manifest, parse: Parse) -> Manifest:
         if name in taken or "@" in name:
             raise ManifestError(f"sources.{name}: choose a name that no stage has, with no @ in it.")
     sources = tuple(_named(manifest, name, parse) for name in tables)
-    widths = {one.key: one.manifest.settings.bin or timedelta(0) for one in sources}
+    widths = {named.key: named.manifest.settings.bin or timedelta(0) for named in sources}
     narrowest = min(widths.values())
     for key, width in widths.items():
         if width % narrowest:
@@ -66,8 +66,8 @@ def with_named_sources(manifest: Manifest, parse: Parse) -> Manifest:
         if spec not in manifest.table_makers
         for name in spec.inputs
     }
-    parts = {suffix: (suffix,) for one in sources for suffix in one.suffixes} | {
-        one.name: one.suffixes for one in sources
+    parts = {suffix: (suffix,) for named in sources for suffix in named.suffixes} | {
+        named.name: named.suffixes for named in sources
     }
     selections = [
         StageSpec(
@@ -84,10 +84,14 @@ def with_named_sources(manifest: Manifest, parse: Parse) -> Manifest:
         spec.key for spec in manifest.detectors if getattr(spec.plugin.target, "takes", "") == "records"
     )
     identity = {
-        one.name: [one.manifest.settings.bin, source_table(one.manifest), one.manifest.document["extractors"]]
-        for one in sources
+        named.name: [
+            named.manifest.settings.bin,
+            source_table(named.manifest),
+            named.manifest.document["extractors"],
+        ]
+        for named in sources
     }
-    joining = JoinedSources if any(one.takes_given_input for one in sources) else JoinedOwnInputs
+    joining = JoinedSources if any(named.takes_given_input for named in sources) else JoinedOwnInputs
     return attrs.evolve(
         manifest,
         sources=sources,
@@ -109,21 +113,21 @@ def with_named_sources(manifest: Manifest, parse: Parse) -> Manifest:
 def _named(manifest: Manifest, name: str, parse: Parse) -> NamedSource:
     key, whole, folders = f"sources.{name}", manifest.document, manifest.folders
     table = table_at(whole["sources"][name], key)
-    given = {one: value for one, value in table.items() if one in keys_of(SourceKeys)}
+    given = {setting: value for setting, value in table.items() if setting in keys_of(SourceKeys)}
     keys = SourceKeys(**Reader(folders).read(SourceKeys, given, key))
-    document = {one: whole[one] for one in _INHERITED if one in whole}
-    document |= {one: given[one] for one in _INHERITED if one in given}
+    document = {setting: whole[setting] for setting in _INHERITED if setting in whole}
+    document |= {setting: given[setting] for setting in _INHERITED if setting in given}
     if document.get("bin") is None:
         raise ManifestError(
             f'{key}.bin: sources are joined bin by bin. Give one here or at the top, such as "5m".'
         )
-    document[SOURCE] = {one: value for one, value in table.items() if one not in given}
+    document[SOURCE] = {setting: value for setting, value in table.items() if setting not in given}
     document["extractors"] = {
         spec.name: {**whole["extractors"][spec.name], "input": SOURCE}
         for spec in manifest.table_makers
         if spec.inputs == (name,)
     }
-    moved = {f"{SOURCE}.{one}": folders.of(f"{key}.{one}") for one in table}
+    moved = {f"{SOURCE}.{setting}": folders.of(f"{key}.{setting}") for setting in table}
     try:
         own = parse(
             f"{manifest.name}, {key}", Folders(folders.manifest, moved | dict(folders.by_key)), document
@@ -139,7 +143,7 @@ def _named(manifest: Manifest, name: str, parse: Parse) -> NamedSource:
 def _located(given: Any, folder: Path) -> Any:
     """Paths become absolute. A URL, or data from Python, stays as it is."""
     if isinstance(given, list | tuple):
-        return [_located(one, folder) for one in given]
+        return [_located(item, folder) for item in given]
     if isinstance(given, str | os.PathLike) and given != "-" and "://" not in os.fspath(given):
         return str((folder / Path(given).expanduser()).absolute())
     return given

@@ -41,7 +41,7 @@ def edited_stages(saved: Mapping[str, Any], manifest: Manifest, folder: Path, jo
                 f"{manifest.name}: {key}: it is {_shown(value)}, but it was {was} when the state in {folder} "
                 "was made. Put the manifest back as it was, or start with a new state folder."
             )
-        stage = next((one for one in stages if key.startswith(f"{one}.")), None)
+        stage = next((table for table in stages if key.startswith(f"{table}.")), None)
         if stage is None or (f"{stage}.use" in saved and stage not in edited):
             changes.append(f"{key} is {_shown(value)} (was {was})")
         elif stage not in edited:
