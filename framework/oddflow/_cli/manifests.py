@@ -89,6 +89,8 @@ def _vertices(manifest: Manifest) -> Iterator[tuple[str, str, list[str]]]:
         yield spec.key, _title(spec), [key for name in spec.inputs for key in rows[name]]
     for spec in manifest.record_detectors:
         yield spec.key, f"{_title(spec)}, if there are records: incidents of hosts", rows[SOURCE]
+    for spec in manifest.unvoting_detectors:
+        yield spec.key, f"{_title(spec)}, with no vote", rows[SOURCE]
     for spec in manifest.fusers:
         yield spec.key, _title(spec), [voters[name] for name in spec.inputs]
     last = [voters[name] for name in manifest.deciding]

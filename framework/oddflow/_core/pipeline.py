@@ -144,6 +144,8 @@ class Pipeline(Consumer):
                 recent=self._recent,
             )
             entries |= self.detection.save()
+            for detector in self._incidents.unvoting:
+                entries |= detector.save()
             entries["incidents"] = snapshot(self._incidents, copy=False)
         return entries
 
@@ -157,6 +159,8 @@ class Pipeline(Consumer):
             names = [spec.name for spec in self._manifest.table_makers] or [SOURCE]
             self._begin(columns, {name: origins.get(name, ()) for name in names}, self._open.first)
             self.detection.load(entries, history and with_columns(history, columns), self._open.end)
+        for detector in self._incidents.unvoting:
+            detector.load(entries)
         if "incidents" in entries:
             restore(self._incidents, *entries["incidents"])
 

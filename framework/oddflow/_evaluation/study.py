@@ -317,5 +317,6 @@ def _attempt(run: Callable[..., Outcome], manifest: Portable | Manifest, *rest: 
 def _without_record_detectors(manifest: Manifest) -> Manifest:
     if not manifest.detectors:
         raise InputError(f"{manifest.name}: its detectors all take records. Give it a labelled file.")
-    kept = {spec.name: manifest.document["detectors"][spec.name] for spec in manifest.detectors}
+    of_rows = (*manifest.detectors, *manifest.unvoting_detectors)
+    kept = {spec.name: manifest.document["detectors"][spec.name] for spec in of_rows}
     return attrs.evolve(manifest, document={**manifest.document, "detectors": kept})

@@ -59,7 +59,8 @@ class Descriptions(Catalogue):
         """The latest in each port's column of speeds, in bits a second."""
         self._known: dict[str, Series] = {}
         self._columns: Columns = ()
-        self._surveyed = -1
+        self._revision, self._surveyed = 0, -1
+        """How often descriptions have changed: by now, and when the columns were last gone through."""
         self._speed_columns: dict[str, tuple[int, float]] = {}
         """For each port that has one: its position, and what 1 is in bits a second."""
 
@@ -77,7 +78,7 @@ class Descriptions(Catalogue):
     def follow(self, rows: Rows) -> Iterator[Rows]:
         """The same rows, cut wherever a port's speed changes, so that no row is judged by a later speed."""
         table, labels = rows
-        if self._surveyed != self.revision or table.columns is not self._columns:
+        if self._surveyed != self._revision or table.columns is not self._columns:
             self._survey(table.columns)
         if not self._speed_columns or not len(table):
             yield rows
@@ -93,7 +94,7 @@ class Descriptions(Catalogue):
             if len(places := np.flatnonzero(changed[first])):
                 self._speeds |= {ports[at]: float(speeds[first, at]) for at in places}
                 self._changed()
-                self._surveyed = self.revision
+                self._surveyed = self._revision
             yield table[first:end], None if labels is None else labels[first:end]
 
     def save(self) -> Entries:
@@ -111,7 +112,7 @@ class Descriptions(Catalogue):
 
     def _changed(self) -> None:
         self._known = {}
-        self.revision += 1
+        self._revision += 1
 
     def _bare(self, column: str) -> str:
         """Without the name of the source that it was joined from."""
@@ -149,7 +150,7 @@ class Descriptions(Catalogue):
         return next(filter(None, map(self._inventory.get, paths)), None)
 
     def _survey(self, columns: Columns) -> None:
-        if columns == self._columns and self._surveyed == self.revision:
+        if columns == self._columns and self._surveyed == self._revision:
             self._columns = columns
             return
         every = [self.series(column) for column in columns]
@@ -161,7 +162,7 @@ class Descriptions(Catalogue):
                     f"inventory: none of its ports is among the columns, which begin with {columns[0]!r}. "
                     "Spell devices and ports as they are there."
                 )
-        self._columns, self._surveyed = columns, self.revision
+        self._columns, self._surveyed = columns, self._revision
         # Of a port's two columns, `ifHighSpeed` is the one that holds on fast ports.
         speeds = [at for at, series in enumerate(every) if series.measure == "speed" and series.port]
         self._speed_columns = {

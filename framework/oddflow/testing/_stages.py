@@ -416,6 +416,8 @@ def _renamed(table: Chunk, columns: tuple[str, ...]) -> Chunk:
 
 def finds_obvious_anomaly(rig: Rig) -> None:
     """A short one or, since some methods look only for lasting change, one that goes on to the end."""
+    if not getattr(rig.subject.spec.plugin.target, "votes", True):
+        raise Skip("it has no vote, so its scores need not show one.")
     start, calm = rig.events[0], rig.play(rig.calm)
     short = rig.baseline.between(start, start + _samples.EVENT_ROWS)
     if _missed(short, calm, rig, np.nanmax) is None:

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.counters import ERRORS, PROOF, SETTLED
 
 WRAP_MARGIN = 1.5
 """A fall is a wrap if that makes a rate of at most this many times the usual. A reboot makes a higher one."""
@@ -22,6 +21,8 @@ def read(
     values: np.ndarray,
     clock: np.ndarray,
     places: np.ndarray,
+    proof: int,
+    of_errors: int,
     is_counter: np.ndarray,
     reading: np.ndarray,
     read_at: np.ndarray,
@@ -34,7 +35,10 @@ def read(
     trial: np.ndarray,
     streak: np.ndarray,
 ) -> None:
-    """Put rates in place of the counters' readings among the columns at `places`."""
+    """Put rates in place of the counters' readings among the columns at `places`.
+
+    A `trial` of 0 is settled, and `of_errors` is that of a column that is named as errors.
+    """
     for row in range(len(values)):
         now = clock[row]
         for at in places:
@@ -42,16 +46,16 @@ def read(
             if not math.isfinite(value):
                 continue
             reading[at], read_at[at] = value, now
-            if trial[at] != SETTLED:
+            if trial[at]:
                 is_whole = value >= 0 and value == np.floor(value)
                 if not is_whole or value < last:
                     is_counter[at], streak[at], falls[at] = 0, 0, 1
-                    trial[at] = ERRORS if is_whole and trial[at] == ERRORS else SETTLED
-                elif value > last or (trial[at] == ERRORS and value > 0):
+                    trial[at] = of_errors if is_whole and trial[at] == of_errors else 0
+                elif value > last or (trial[at] == of_errors and value > 0):
                     streak[at] += 1
-                    if streak[at] >= PROOF:
-                        is_counter[at], trial[at], trusted[at] = 1, SETTLED, np.nan
-                    elif trial[at] == ERRORS and not falls[at]:
+                    if streak[at] >= proof:
+                        is_counter[at], trial[at], trusted[at] = 1, 0, np.nan
+                    elif trial[at] == of_errors and not falls[at]:
                         is_counter[at] = 1
             if not is_counter[at]:
                 continue

@@ -63,7 +63,8 @@ def started(warmup: np.ndarray, series: Iterable[oddflow.Series] = ()) -> np.nda
     of_errors, eligible = np.zeros(warmup.shape[1], bool), np.ones(warmup.shape[1], bool)
     for at, about in enumerate(series):
         of_errors[at] = about.measure in ("errors", "discards")
-        eligible[at] = not about.is_metadata and about.unit != "/s"
+        eligible[at] = about.unit != "/s" and (about.measure == "uptime" or not about.is_metadata)
+    fields.is_counter[~eligible] = 0
     unproved = np.flatnonzero(((falls == 0) | of_errors) & eligible & (fields.is_counter == 0))
     values = np.where(np.isfinite(warmup[:, unproved]), warmup[:, unproved], np.nan)
     whole = ~((values > np.floor(values)) | (values < 0)).any(axis=0)
@@ -99,7 +100,7 @@ def as_rates(chunk: oddflow.Chunk, state: np.ndarray) -> np.ndarray:
 
     clock = chunk.rows if chunk.times is None else chunk.times.astype("datetime64[us]").view(np.int64) / 1e6
     values = np.array(chunk.values, np.float64, order="C")
-    read(values, clock + 0.0 if len(clock) else np.arange(len(values)) + 0.0, places, *fields)
+    read(values, clock + 0.0 if len(clock) else np.arange(len(values)) + 0.0, places, PROOF, ERRORS, *fields)
     if whole is not state:
         state[:] = whole[: len(state)]
     return for_kernels(values)

@@ -120,6 +120,10 @@ class Detector(RowStage):
     """
 
     takes: ClassVar[Literal["rows", "records"]] = "rows"
+    votes: ClassVar[bool] = True
+    """False: beside other detectors it has no vote and no column of scores, and only its `departures` count.
+    It then gets every row of the table itself, from the first and with NaN for missing cells, so it can have
+    no `fit`, `delay` or `input`. Without `change_columns` it is started anew when the columns change."""
     subjects: ClassVar[tuple[str, ...]] = ("dst_ip",)
     """If it scores records: the fields that its incidents name, the main one first."""
     retunable: ClassVar[tuple[str, ...]] = ()

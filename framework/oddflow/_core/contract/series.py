@@ -41,9 +41,6 @@ UNKNOWN = Series()
 class Catalogue:
     """The descriptions of one run. This one knows nothing; the layer that reads inputs has one that does."""
 
-    revision = 0
-    """Grows whenever a description changes."""
-
     def series(self, column: str) -> Series:
         return UNKNOWN
 

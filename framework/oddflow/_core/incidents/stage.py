@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from oddflow._core.buffers import RowBuffer
-from oddflow._core.contract.data import Chunk, Floats
+from oddflow._core.contract.data import Chunk, Departure, Floats
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
@@ -25,6 +25,7 @@ from oddflow._core.incidents.handover import Handover, from_draft
 from oddflow._core.incidents.trackers import Trackers
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entry
+from oddflow._core.unvoting import UnvotingDetector
 
 _HISTORY_ROWS, _LEAST_HISTORY_ROWS, _HISTORY_CELLS = 288, 32, 2**22
 _ROWS = ("first_row", "last_row", "peak_row")
@@ -39,6 +40,10 @@ class IncidentStage(Stateful):
         self._manifest, self._live, self._watching = manifest, live, watching
         self.trackers = Trackers(manifest, journal, watching)
         self._voters = manifest.voting_detectors
+        self.unvoting = [
+            UnvotingDetector(spec, manifest, journal, watching) for spec in manifest.unvoting_detectors
+        ]
+        """The pipeline saves these, each under its own key."""
         self._view: DetectionView | None = None
         self.history = RowBuffer()
         self.details, self.handover = Details(), Handover()
@@ -55,6 +60,8 @@ class IncidentStage(Stateful):
     def add_rows(self, table: Chunk) -> None:
         """The table's next rows, before the detectors get them."""
         self.history.add(table)
+        for detector in self.unvoting:
+            detector.step(table)
 
     def update(self, decisions: Decisions, results: Results | None, last: bool) -> list[Incident]:
         """Take the rows that have become final, perhaps none. The sinks get `results` afterwards."""
@@ -67,6 +74,8 @@ class IncidentStage(Stateful):
             scored = self._scored(decisions, results)
             told = self._settled(self.trackers.track(scored), scored)
             self.history.forget_before(end - self._depth - 1)
+            for detector in self.unvoting:
+                detector.forget_before(end)
         return self.finish(told) if last else self._told(told)
 
     def take_unscored(self, results: Results) -> list[Incident]:
@@ -158,7 +167,11 @@ class IncidentStage(Stateful):
             return self._open
         early = self._view.early()
         end = early.first_row + len(early.status)
-        if not (early.alarm.any() or any(self._view.departures(early.first_row, end).values())):
+        if not (
+            early.alarm.any()
+            or self._unvoted(end)
+            or any(self._view.departures(early.first_row, end).values())
+        ):
             # A silence that the clock has raised is among them, and rows that wait do not end it yet.
             return self._open
         twin = Trackers(self._manifest, None, self._watching)
@@ -193,11 +206,15 @@ class IncidentStage(Stateful):
             values[kept.rows - first] = kept.values
         return Chunk(values, self._view.columns, results.times, rows=np.arange(first, end))
 
+    def _unvoted(self, end: int) -> dict[str, list[Departure]]:
+        return {detector.name: found for detector in self.unvoting if (found := detector.departures(end))}
+
     def _scored(self, decisions: Decisions, results: Results) -> Scored:
         view, history, first = self._view, self.history, results.first_row
         assert view is not None
         table = self._rows(first, results)
         given = view.departures(first, first + len(results))
+        unvoted = self._unvoted(first + len(results))
 
         def at_row(figures: Callable[[int, int, int], Floats | None]) -> Callable[[int, int], Floats | None]:
             return lambda detector, row: (
@@ -209,7 +226,7 @@ class IncidentStage(Stateful):
             results,
             decisions.early_alarm,
             lambda row: history.between(row - self._depth, row + 1) or table[row - first :][:1],
-            {name: news for name, news in given.items() if name in self._voters},
+            {name: news for name, news in given.items() if name in self._voters} | unvoted,
             view.nodes,
             decisions.node_alarms,
             at_row(view.shares),

@@ -138,6 +138,8 @@ class Manifest:
     """From `[sources.NAME]`. If there are any, `source` joins them."""
     record_detectors: tuple[StageSpec, ...] = ()
     """Those that take records. They make incidents of their own, and are not among the voting `detectors`."""
+    unvoting_detectors: tuple[StageSpec, ...] = ()
+    """Those that take rows but give only departures. They are not among `detectors` either."""
     catalogue: Catalogue = attrs.field(default=Catalogue(), eq=False, repr=False)
     """Where its stages look descriptions up. Each run gets its own."""
     threshold: type[Threshold] = Threshold
@@ -150,6 +152,7 @@ class Manifest:
             *self.extractors,
             *self.detectors,
             *self.record_detectors,
+            *self.unvoting_detectors,
             *deciding,
             *self.sinks,
         )

@@ -12,7 +12,7 @@ import attrs
 from oddflow._core.answers import ScoreInput
 from oddflow._core.blame import blaming
 from oddflow._core.contract.errors import ManifestError, suggest
-from oddflow._core.contract.kinds import Extractor
+from oddflow._core.contract.kinds import Extractor, defines_fit
 from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
 from oddflow._core.parameters import public_fields
 from oddflow._core.registry import Plugin
@@ -22,7 +22,7 @@ DEFAULT_BIN = timedelta(minutes=1)
 
 def checked_wiring(manifest: Manifest) -> Manifest:
     """The manifest with its extractors in running order, less those that serve nothing."""
-    manifest = _with_makers_read(_with_record_detectors_apart(manifest))
+    manifest = _with_makers_read(_with_record_detectors_apart(_with_unvoting_apart(manifest)))
     extractors = {spec.name: spec for spec in manifest.extractors}
     if SOURCE in extractors:
         raise ManifestError(f"extractors.{SOURCE}: that name is the source's. Choose another and set `use`.")
@@ -80,6 +80,18 @@ def wired_to(manifest: Manifest, source: StageSpec) -> Manifest:
     manifest = _reading(manifest, (name,))
     maker = StageSpec(f"extractors.{name}", name, plugin, {})
     return attrs.evolve(manifest, extractors=(maker, *manifest.extractors))
+
+
+def _with_unvoting_apart(manifest: Manifest) -> Manifest:
+    """Where there are only such detectors, they vote after all: something must score the rows."""
+    voters = tuple(spec for spec in manifest.detectors if spec.plugin.target.votes or _takes(spec) != "rows")
+    if not voters:
+        return manifest
+    apart = tuple(spec for spec in manifest.detectors if spec not in voters)
+    for spec in apart:
+        if defines_fit(plugin := spec.build()) or plugin.delay != 0 or spec.inputs != (SOURCE,):
+            raise ManifestError(f"{spec.key}: it has no vote, so it can have no `fit`, `delay` or `input`.")
+    return attrs.evolve(manifest, detectors=voters, unvoting_detectors=manifest.unvoting_detectors + apart)
 
 
 def _with_record_detectors_apart(manifest: Manifest) -> Manifest:

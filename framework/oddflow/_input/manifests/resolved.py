@@ -32,11 +32,12 @@ def resolved_document(manifest: Manifest) -> Document:
         for named in manifest.sources
         for spec in named.manifest.extractors
     }
+    detectors = (*manifest.detectors, *manifest.record_detectors, *manifest.unvoting_detectors)
     tables = {
         SOURCE: manifest.source and not manifest.sources and _stage(manifest.source),
         "sources": {named.name: _named_source(named) for named in manifest.sources},
         "extractors": makers | {spec.name: _stage(spec) for spec in manifest.extractors if not spec.implied},
-        "detectors": {spec.name: _stage(spec) for spec in (*manifest.detectors, *manifest.record_detectors)},
+        "detectors": {spec.name: _stage(spec) for spec in detectors},
         "fusers": {spec.name: _stage(spec) for spec in manifest.fusers},
         "fuser": manifest.fuser and _stage(manifest.fuser),
         **{key: _stage(spec) for key, spec in manifest.slots.items()},

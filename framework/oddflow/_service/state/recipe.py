@@ -64,6 +64,8 @@ def _entries(manifest: Manifest) -> Iterator[tuple[str, Any, Any]]:
         if spec.key in manifest.slots:  # A release without this slot knew no other plugin for it.
             usual = next(iter(manifest.registry.defaults(spec.plugin.kind)), _NO_DEFAULT)
             yield f"{spec.key}.use", _file_name(spec.plugin.name), usual
+        elif spec in manifest.unvoting_detectors:  # One that a preset has gained disturbs no other stage.
+            yield f"{spec.key}.use", _file_name(spec.plugin.name), _file_name(spec.plugin.name)
         else:
             yield f"{spec.key}.use", _file_name(spec.plugin.name), _NO_DEFAULT
             yield f"{spec.key}.input", list(spec.inputs), _NO_DEFAULT
