@@ -11,7 +11,7 @@ import click
 
 from oddflow._cli.options import set_option
 from oddflow._cli.terminal import show
-from oddflow._core.contract.errors import ManifestError
+from oddflow._input.manifests.documents import override
 
 
 @click.command("check")
@@ -33,7 +33,9 @@ def command(context: click.Context, name: str, sample: Path | None, overrides: d
     from oddflow.testing._subject import subjects
     from oddflow.testing._suite import outcomes
 
-    parameters = _nested(overrides) | ({} if sample is None else {"input": sample})
+    parameters: dict[str, Any] = {}
+    for key, value in (overrides | ({} if sample is None else {"input": sample})).items():
+        override(parameters, key, value)
     counts: Counter[str] = Counter()
     with subjects(name, parameters) as found:
         for subject in found:
@@ -47,15 +49,3 @@ def command(context: click.Context, name: str, sample: Path | None, overrides: d
                     traceback.print_exception(outcome.error)
     show(", ".join(f"{count} {status}" for status, count in counts.items()) + ".")
     context.exit(1 if counts["failed"] else 0)
-
-
-def _nested(overrides: dict[str, Any]) -> dict[str, Any]:
-    parameters: dict[str, Any] = {}
-    for key, value in overrides.items():
-        *parents, last = key.split(".")
-        table = parameters
-        for parent in parents:
-            if not isinstance(table := table.setdefault(parent, {}), dict):
-                raise ManifestError(f"--set {key}: {parent} is already set, and not to a table.")
-        table[last] = value
-    return parameters

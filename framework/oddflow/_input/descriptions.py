@@ -7,7 +7,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 
 from oddflow._core.columns import Columns
+from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.series import Catalogue, Series
@@ -75,14 +76,14 @@ class Descriptions(Catalogue):
             self._supplied[column] = about
             self._changed()
 
-    def follow(self, rows: Rows) -> Iterator[Rows]:
+    def follow(self, rows: Rows) -> Iterable[Rows]:
         """The same rows, cut wherever a port's speed changes, so that no row is judged by a later speed."""
-        table, labels = rows
+        table, _ = rows
         if self._surveyed != self._revision or table.columns is not self._columns:
             self._survey(table.columns)
-        if not self._speed_columns or not len(table):
-            yield rows
-            return
+        return self._cut(*rows) if self._speed_columns and len(table) else (rows,)
+
+    def _cut(self, table: Chunk, labels: Floats | None) -> Iterator[Rows]:
         ports = list(self._speed_columns)
         speeds = table.values[:, self._speed_places]
         # A port that is down has a speed of 0, but keeps its capacity.

@@ -71,6 +71,7 @@ class Driver:
         self.consumer.finish()
 
     def _pass_on(self, batches: Iterable[Rows]) -> None:
-        for rows, labels in (part for batch in batches for part in self.table.described(batch)):
-            self.rows_read += len(rows.values)
-            self.consumer.take_rows(rows, labels, self.table.origins)
+        for batch in batches:
+            for rows, labels in self.table.described(batch):
+                self.rows_read += len(rows.values)
+                self.consumer.take_rows(rows, labels, self.table.origins)

@@ -15,13 +15,13 @@ from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.manifest import SOURCE, StageSpec, wired_to
+from oddflow._core.manifest import SOURCE, StageSpec
 from oddflow._core.manifest.model import NamedSource
 from oddflow._core.pipeline import Consumer
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.driver import Driver
 from oddflow._input.inputs import Input, Request
-from oddflow._input.intake import Intake, source_called, with_source
+from oddflow._input.intake import Intake, source_called, wired_to, with_source
 from oddflow._input.position import Position, Reading
 from oddflow._input.series import Rows
 from oddflow._input.table import TableBuilder, table_builder

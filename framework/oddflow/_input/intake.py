@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
+
+import attrs
 
 from oddflow._core.blame import blame, blaming
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.contract.journal import Journal
-from oddflow._core.manifest import SOURCE, Manifest, StageSpec, wired_to
+from oddflow._core.manifest import SOURCE, Manifest, StageSpec
 from oddflow._core.manifest.checking import stage_spec
+from oddflow._core.manifest.wiring import check_forms, reading_from, row_readers
 from oddflow._core.parameters import keys_of
 from oddflow._input.inputs import Input, Request
 
 _SURE = 0.5
+_DEFAULT_BIN = timedelta(minutes=1)
 
 
 def with_source(manifest: Manifest, inputs: Sequence[Input]) -> Manifest:
@@ -34,6 +39,36 @@ def with_source(manifest: Manifest, inputs: Sequence[Input]) -> Manifest:
             f"{manifest.name}: source.use: {source.plugin.name!r} reads no input. Remove one of them."
         )
     return wired_to(manifest, source)
+
+
+def wired_to(manifest: Manifest, source: StageSpec) -> Manifest:
+    """The manifest joined to its source. Stages that want rows of records or images get them from the
+    source's default extractor."""
+    manifest = attrs.evolve(manifest, source=source)
+    try:
+        check_forms(manifest)
+    except ManifestError as error:
+        raise ManifestError(f"{manifest.name}: {error}") from error
+    gives = source.plugin.target.gives
+    if gives != "records":
+        for spec in () if manifest.detectors else manifest.record_detectors:
+            raise ManifestError(
+                f"{manifest.name}: {spec.key}: it takes records of flows or packets, but the source "
+                f"({source.plugin.name}) gives {gives}. Change the input or the detector."
+            )
+        manifest = attrs.evolve(manifest, record_detectors=())
+    if gives == "records" and manifest.settings.bin is None:
+        manifest = attrs.evolve(manifest, settings=attrs.evolve(manifest.settings, bin=_DEFAULT_BIN))
+    if gives == "rows" or ((manifest.extractors or manifest.detectors) and not row_readers(manifest)):
+        return manifest
+
+    plugin = manifest.registry.find("extractor", source.plugin.target.default_extractor or "")
+    name = plugin.name
+    while name in {spec.name for spec in manifest.extractors}:
+        name += "'"
+    manifest = reading_from(manifest, (name,))
+    maker = StageSpec(f"extractors.{name}", name, plugin, {})
+    return attrs.evolve(manifest, extractors=(maker, *manifest.extractors))
 
 
 def source_called(manifest: Manifest, name: str) -> StageSpec:

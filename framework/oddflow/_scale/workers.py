@@ -22,8 +22,8 @@ import attrs
 
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.manifest.model import SOURCE, Manifest
-from oddflow._core.manifest.wiring import wired_to
 from oddflow._core.parameters import Folders
+from oddflow._input.intake import wired_to
 from oddflow._input.manifests.loading import parse_manifest
 
 Answer = TypeVar("Answer")

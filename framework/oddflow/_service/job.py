@@ -14,7 +14,6 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
 from oddflow._core.contract.results import Incident, Results, Run
 from oddflow._core.manifest import Manifest
-from oddflow._core.manifest.checking import default_sinks
 from oddflow._core.pipeline import PipelineOptions
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.descriptions import described
@@ -26,7 +25,7 @@ from oddflow._scale.nodes import ScaledPipeline
 from oddflow._scale.read_ahead import intake_for
 from oddflow._scale.workers import Workers
 from oddflow._service.run_record import write_record
-from oddflow._service.sinks import Sinks
+from oddflow._service.sinks import Sinks, default_sinks
 
 
 def require_detectors(manifest: Manifest) -> None:

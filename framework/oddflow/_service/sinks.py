@@ -19,6 +19,17 @@ from oddflow._core.snapshots import Entries
 _LISTENER = "listener"
 
 
+def default_sinks(manifest: Manifest) -> list[StageSpec]:
+    """The file sinks that the manifest neither sets up itself nor switches off."""
+    named = {*manifest.document.get("sinks", {}), *(sink.plugin.name for sink in manifest.sinks)}
+    return [
+        StageSpec(f"sinks.{name}", name, manifest.registry.find("sink", name), {})
+        for name in manifest.registry.defaults("sink")
+        if name not in named
+        and all(plugin.status != "disabled" for plugin in manifest.registry.plugins(name))
+    ]
+
+
 class Sinks:
     """`listeners` are the caller's own sinks: they hear everything, and their state is not saved."""
 

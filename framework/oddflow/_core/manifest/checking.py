@@ -8,7 +8,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from oddflow._core.contract.errors import ManifestError, suggest
+from oddflow._core.contract.errors import ManifestError
 from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.contract.secrets import hide_secrets_in
 from oddflow._core.manifest.model import SOURCE, Manifest, Nodes, Settings, StageSpec
@@ -51,26 +51,15 @@ def table_at(value: Any, key: str) -> Document:
     return value
 
 
-def default_sinks(manifest: Manifest) -> list[StageSpec]:
-    """The file sinks that the manifest neither sets up itself nor switches off."""
-    named = {*manifest.document.get("sinks", {}), *(sink.plugin.name for sink in manifest.sinks)}
-    return [
-        StageSpec(f"sinks.{name}", name, manifest.registry.find("sink", name), {})
-        for name in manifest.registry.defaults("sink")
-        if name not in named
-        and all(plugin.status != "disabled" for plugin in manifest.registry.plugins(name))
-    ]
-
-
 def stage_spec(manifest: Manifest, kind: str, key: str, name: str, table: Mapping[str, Any]) -> StageSpec:
     """Check a stage that could be named only once the input was seen."""
     try:
-        return _Stages(manifest.folders, manifest.registry).read(kind, key, name, table)
+        return StageReader(manifest.folders, manifest.registry).read(kind, key, name, table)
     except ManifestError as error:
         raise ManifestError(f"{manifest.name}: {error}") from error
 
 
-class _Stages:
+class StageReader:
     """Checks the table of one stage."""
 
     def __init__(self, folders: Folders, registry: Registry) -> None:
@@ -126,13 +115,13 @@ class _Parser:
         self._name, self._folders, self._document, self._settings = name, folders, document, settings
         self._reader = Reader(folders)
         self._registry = Registry(self._settings.disable)
-        self._stages = _Stages(folders, self._registry)
+        self._stages = StageReader(folders, self._registry)
 
     def manifest(self) -> Manifest:
         document = self._document
         source = table_at(document.get("source", {}), "source")
         nodes = self._nodes() if "nodes" in document else None
-        manifest = Manifest(
+        return Manifest(
             name=self._name,
             folders=self._folders,
             document=document,
@@ -155,9 +144,6 @@ class _Parser:
             if nodes
             else None,
         )
-        if manifest.source is None:
-            self._check_source_keys(source)
-        return manifest
 
     def _section(self, kind: str) -> tuple[StageSpec, ...]:
         specs = []
@@ -208,23 +194,3 @@ class _Parser:
             if not groups:
                 raise ManifestError('nodes.pattern: put the node\'s name in brackets, as in "^(.*)>".')
         return nodes
-
-    def _check_source_keys(self, table: dict[str, Any]) -> None:
-        """With no `use` the input picks the source, so for now it is enough that some source fits."""
-        if not table:
-            return
-        keys = {plugin.name: keys_of(plugin.target) for plugin in self._registry.usable("source")}
-        for key in table:
-            if not any(key in known for known in keys.values()):
-                raise ManifestError(
-                    f"source.{key}: unknown key; {suggest(key, {'use'}.union(*keys.values()))}"
-                )
-        failures = []
-        for name in sorted(keys, key=lambda name: len(table.keys() - keys[name])):
-            try:
-                self._stages.read("source", "source", SOURCE, table | {"use": name})
-            except ManifestError as error:
-                failures.append(error)
-            else:
-                return
-        raise failures[0]

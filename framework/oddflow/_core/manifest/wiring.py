@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Mapping
-from datetime import timedelta
 from pathlib import Path
 
 import attrs
@@ -16,8 +15,6 @@ from oddflow._core.contract.kinds import Extractor, defines_fit
 from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
 from oddflow._core.parameters import public_fields
 from oddflow._core.registry import Plugin
-
-DEFAULT_BIN = timedelta(minutes=1)
 
 
 def checked_wiring(manifest: Manifest) -> Manifest:
@@ -47,39 +44,9 @@ def checked_wiring(manifest: Manifest) -> Manifest:
     ]
     running = tuple(extractors[name] for name in order if name in read and name != SOURCE)
     manifest = attrs.evolve(manifest, extractors=running, warnings=tuple(warnings))
-    _check_forms(manifest)
+    check_forms(manifest)
     _check_warmup(manifest)
     return checked_voting(manifest)
-
-
-def wired_to(manifest: Manifest, source: StageSpec) -> Manifest:
-    """The manifest joined to its source. Stages that want rows of records or images get them from the
-    source's default extractor."""
-    manifest = attrs.evolve(manifest, source=source)
-    try:
-        _check_forms(manifest)
-    except ManifestError as error:
-        raise ManifestError(f"{manifest.name}: {error}") from error
-    gives = source.plugin.target.gives
-    if gives != "records":
-        for spec in () if manifest.detectors else manifest.record_detectors:
-            raise ManifestError(
-                f"{manifest.name}: {spec.key}: it takes records of flows or packets, but the source "
-                f"({source.plugin.name}) gives {gives}. Change the input or the detector."
-            )
-        manifest = attrs.evolve(manifest, record_detectors=())
-    if gives == "records" and manifest.settings.bin is None:
-        manifest = attrs.evolve(manifest, settings=attrs.evolve(manifest.settings, bin=DEFAULT_BIN))
-    if gives == "rows" or ((manifest.extractors or manifest.detectors) and not _row_readers(manifest)):
-        return manifest
-
-    plugin = manifest.registry.find("extractor", source.plugin.target.default_extractor or "")
-    name = plugin.name
-    while name in {spec.name for spec in manifest.extractors}:
-        name += "'"
-    manifest = _reading(manifest, (name,))
-    maker = StageSpec(f"extractors.{name}", name, plugin, {})
-    return attrs.evolve(manifest, extractors=(maker, *manifest.extractors))
 
 
 def _with_unvoting_apart(manifest: Manifest) -> Manifest:
@@ -104,12 +71,12 @@ def _with_makers_read(manifest: Manifest) -> Manifest:
     """Extractors of records or images that no stage names take the place of the source's default one."""
     named = {name for spec in (*manifest.extractors, *manifest.detectors) for name in spec.inputs}
     unread = tuple(spec.name for spec in manifest.table_makers if spec.name not in named)
-    return _reading(manifest, unread) if unread else manifest
+    return reading_from(manifest, unread) if unread else manifest
 
 
-def _reading(manifest: Manifest, makers: tuple[str, ...]) -> Manifest:
+def reading_from(manifest: Manifest, makers: tuple[str, ...]) -> Manifest:
     """The manifest in which the stages that want rows of the source read these extractors."""
-    readers = _row_readers(manifest)
+    readers = row_readers(manifest)
 
     def rewired(spec: StageSpec) -> StageSpec:
         inputs = tuple(name for read in spec.inputs for name in (makers if read == SOURCE else (read,)))
@@ -147,7 +114,7 @@ def _explains(spec: StageSpec) -> bool:
     return spec.plugin.target.explain is not Extractor.explain
 
 
-def _row_readers(manifest: Manifest) -> list[StageSpec]:
+def row_readers(manifest: Manifest) -> list[StageSpec]:
     stages = (*manifest.extractors, *manifest.detectors)
     return [spec for spec in stages if SOURCE in spec.inputs and _takes(spec) == "rows"]
 
@@ -174,7 +141,7 @@ def _check_inputs(spec: StageSpec, extractors: dict[str, StageSpec], manifest: M
             )
 
 
-def _check_forms(manifest: Manifest) -> None:
+def check_forms(manifest: Manifest) -> None:
     makers = manifest.table_makers
     source = manifest.source
     for spec in makers:
@@ -192,7 +159,7 @@ def _check_forms(manifest: Manifest) -> None:
         and source.plugin.target.gives != "rows"
         and not source.plugin.target.default_extractor
     ):
-        for spec in _row_readers(manifest):
+        for spec in row_readers(manifest):
             raise ManifestError(
                 f"{spec.key}.input: it takes rows, but the source gives {source.plugin.target.gives}. "
                 "Put an extractor between them."

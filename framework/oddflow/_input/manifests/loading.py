@@ -9,12 +9,19 @@ from typing import Any
 
 import attrs
 
-from oddflow._core.contract.errors import ManifestError
+from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import SLOTS, Detector
-from oddflow._core.manifest import Manifest
-from oddflow._core.manifest.checking import EXTENDS, Document, read_settings, read_stages, table_at
+from oddflow._core.manifest import SOURCE, Manifest
+from oddflow._core.manifest.checking import (
+    EXTENDS,
+    Document,
+    StageReader,
+    read_settings,
+    read_stages,
+    table_at,
+)
 from oddflow._core.manifest.wiring import checked_wiring
-from oddflow._core.parameters import Folders
+from oddflow._core.parameters import Folders, keys_of
 from oddflow._core.registry import kind_of
 from oddflow._input.manifests.documents import (
     copied,
@@ -86,7 +93,26 @@ def _checked(name: str, folders: Folders, document: Document) -> Manifest:
     settings = read_settings(folders, document)
     _check_requirements(settings.requires)
     manifest = attrs.evolve(read_stages(name, folders, document, settings), threshold=SharedThreshold)
+    if manifest.source is None and document.get(SOURCE):
+        _check_source_keys(manifest, document[SOURCE])
     return checked_wiring(with_named_sources(manifest, _checked))
+
+
+def _check_source_keys(manifest: Manifest, table: Document) -> None:
+    """With no `use` the input picks the source, so for now it is enough that some source fits."""
+    keys = {plugin.name: keys_of(plugin.target) for plugin in manifest.registry.usable("source")}
+    for key in table:
+        if not any(key in known for known in keys.values()):
+            raise ManifestError(f"source.{key}: unknown key; {suggest(key, {'use'}.union(*keys.values()))}")
+    failures, reader = [], StageReader(manifest.folders, manifest.registry)
+    for name in sorted(keys, key=lambda name: len(table.keys() - keys[name])):
+        try:
+            reader.read("source", "source", SOURCE, table | {"use": name})
+        except ManifestError as error:
+            failures.append(error)
+        else:
+            return
+    raise failures[0]
 
 
 def _check_requirements(requirements: Iterable[str]) -> None:
