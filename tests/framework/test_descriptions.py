@@ -125,6 +125,7 @@ def test_the_inventory_overrides(tmp_path, encoding, comma):
         ("device,port,capacity\nr1,a,0\n", "line 2: the capacity '0'"),
         ("device,port,capacity\nr1,a,1G\n\nR1,a,2G\n", "line 4: R1 a is there already"),
         ("device,port\nr1,a,b\n", "line 2: it has 3 cells"),
+        ("Our ports\n\ndevice,port,capacity\nr1,a,?\n", "line 4: the capacity"),
         ("device,port\nr1,\n", "line 2: it names no port"),
         ('device,port\nr1,"a\n', "line 2"),
         ("router,port\nr1,a\n", "line 1: there is no column 'device'"),

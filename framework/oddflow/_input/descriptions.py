@@ -29,6 +29,7 @@ _IF_SPEED_OVERFLOW = 2.0**32 - 1
 """What `ifSpeed` reads on any faster port (RFC 2863)."""
 _SPARE_DESCRIPTIONS = 10_000
 """Of columns that are not in the table: those that have just left it, or are about to join."""
+_HEADER = re.compile(r"(?!#)(?=.*\bdevice\b)(?=.*\bport\b).*[,;\t|]", re.IGNORECASE)
 _CAPACITY = re.compile(r"(\d+\.?\d*(?:[eE]\+?\d+)?) ?(?i:([kmgt]?))(?:b(?:ps|/s)?|(?i:bits?(?:/s)?|e))?")
 
 
@@ -190,9 +191,12 @@ def read_inventory(path: Path) -> dict[str, Port]:
         text = content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = content.decode("cp1252", "replace")
-    heading = next((line for line in text.splitlines() if line.strip()), "")
+    # A spreadsheet may put a title above the header.
+    lines = io.StringIO(text, newline="").readlines()
+    title = next((at for at, line in enumerate(lines) if _HEADER.match(line)), 0)
+    heading = "".join(lines[title : title + 1])
     reader = csv.reader(
-        io.StringIO(text, newline=""),
+        lines[title:],
         delimiter=max(",;\t|", key=heading.count),
         skipinitialspace=True,
         strict=True,
@@ -200,7 +204,7 @@ def read_inventory(path: Path) -> dict[str, Port]:
     ports: dict[str, Port] = {}
     header: list[str] = []
     try:
-        for cells in ([cell.strip() for cell in line] for line in reader):
+        for cells in (list(map(_tidy, line)) for line in reader):
             if not any(cells):
                 continue
             if not header:
@@ -210,10 +214,17 @@ def read_inventory(path: Path) -> dict[str, Port]:
             if ports.setdefault(_path(port.device, port.port), port) != port:
                 raise ValueError(f"{port.device} {port.port} is there already, with other values")
     except (ValueError, csv.Error) as error:
-        raise ManifestError(f"inventory: {path}, line {reader.line_num}: {str(error).rstrip('.')}.") from None
+        raise ManifestError(
+            f"inventory: {path}, line {title + reader.line_num}: {str(error).rstrip('.')}."
+        ) from None
     if not ports:
         raise ManifestError(f"inventory: {path} lists no port. It needs the columns device and port.")
     return ports
+
+
+def _tidy(cell: str) -> str:
+    """On one line and without control characters, since it goes into alerts."""
+    return re.sub(r"[\x00-\x1f\x7f]", "", " ".join(cell.split()))
 
 
 def _header(cells: list[str]) -> list[str]:

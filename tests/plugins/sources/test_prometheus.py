@@ -2,9 +2,11 @@
 
 import contextlib
 import http.server
+import json
 import math
 import re
 import shutil
+import socket
 import subprocess
 import threading
 import time
@@ -28,6 +30,38 @@ def load(link, minute):
     return 1000 * (link + 1) + minute * 7919 % 31 + 5000 * (link == 1 and 350 <= minute < 356)
 
 
+def if_mib():
+    """A port fills up, one fails, one is shut down and one gets errors. The first's alias is edited, and the
+    second has 32-bit counters and its alias in a metric of its own."""
+    minute, random = np.arange(MINUTES), np.random.default_rng(0)
+    series = {'sysUpTime{instance="edge1"}': 1e8 + 6000 * minute}
+    for index, name in enumerate(["xe-0/0/0", "ge-0/0/1", "ge-0/0/2", "ge-0/0/3"]):
+        up = (index not in (1, 2)) | (minute < 300 + 20 * index)
+        bits = random.normal(4e9 if index == 0 else 2e6, 4e7 if index == 0 else 2e4, (2, MINUTES)) * up
+        bits[0, (index == 0) & (minute >= 300) & (minute < 340)] = 9.8e9
+        wide, octets = "HC" * (index != 1), (60 * bits / 8).round().cumsum(axis=1)
+        metrics = {
+            f"if{wide}InOctets": octets[0],
+            f"if{wide}OutOctets": octets[1],
+            "ifInErrors": (120 * (index == 3) * (minute >= 370) + (minute == 310)).cumsum(),
+            "ifOperStatus": 2 - up,
+            "ifAdminStatus": 2 - (up | (index != 2)),
+            "ifHighSpeed": np.full(MINUTES, 10_000 if index == 0 else 1000),
+        }
+        labels = f'instance="edge1",ifIndex="{index}",ifName="{name}"'
+        for metric, values in metrics.items():
+            if index == 0:
+                series[f'{metric}{{{labels},ifAlias="new"}}'] = np.where(minute <= 50, values, np.nan)
+                series[f'{metric}{{{labels},ifAlias="transit"}}'] = np.where(minute >= 49, values, np.nan)
+            else:
+                series[f"{metric}{{{labels}}}"] = values
+    series['ifAlias{instance="edge1",ifIndex="1",ifAlias="backup"}'] = np.ones(MINUTES)
+    return {
+        name: {at: value for at, value in enumerate(own.tolist()) if value == value}
+        for name, own in series.items()
+    }
+
+
 @pytest.fixture(scope="module")
 def began():
     return int(time.time()) // 60 * 60 - 60 * (MINUTES + 30)
@@ -42,6 +76,7 @@ def server(tmp_path_factory, began):
     series['odd{name="gone"}'] = {at: {3: "NaN", 4: "+Inf"}.get(at, 1) for at in range(100)}
     series['odd{name="late \\"one\\""}'] = dict.fromkeys(range(200, MINUTES), 2)
     series["octets"] = {at: 600 * at for at in minutes}
+    series |= if_mib()
     lines = (
         f"{name} {value} {began + 60 * at}\n" for name, own in series.items() for at, value in own.items()
     )
@@ -67,6 +102,7 @@ def gateway(server):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             gate.seen.append(self.headers)
+            gate.paths.append(self.path)
             status, body = gate.answers.pop(0) if gate.answers else (200, None)
             if status is None:
                 return
@@ -81,6 +117,7 @@ def gateway(server):
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as gate:
         gate.seen, gate.answers, gate.url = [], [], f"http://127.0.0.1:{gate.server_port}"
+        gate.paths = []
         threading.Thread(target=gate.serve_forever, args=(0.02,), daemon=True).start()
         yield gate
         gate.shutdown()
@@ -219,3 +256,70 @@ def test_a_bad_server_is_an_error_that_says_why(gateway, answer, words):
     gateway.answers = [answer] * 20
     with pytest.raises(oddflow.InputError, match=words):
         table(gateway.url, query="load")
+
+
+def refusal(status, text):
+    return status, json.dumps({"status": "error", "error": text}).encode()
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        (504, b"<html>Gateway Time-out</html>"),
+        refusal(503, "query timed out in query queue"),
+        refusal(422, "proxy Series(): rpc error: code = Unavailable desc = connection refused"),
+        (200, b'{"status": "success", "isPartial": true, "data": {"result": []}}'),
+        (200, b'{"status": "success", "warnings": ["store-1 is unavailable"], "data": {"result": []}}'),
+    ],
+)
+def test_a_watch_loses_no_row_to_a_busy_server_or_a_partial_answer(gateway, began, answer):
+    # The first page has 128 rows. The other two are asked for together, and then one of them alone.
+    gateway.answers = [(200, None), answer, answer]
+    span = {"since": iso(began), "until": iso(began + 60 * 129)}
+    columns, reading = table(gateway.url, oddflow.Request(follow=True), query="sum(load)", **span)
+    assert list(columns["value"]) == [began + 60 * at for at in range(130)]
+    assert reading.counts.keys() == {"failed_requests"}
+    assert "partial_response=false&deny_partial_response=1" in gateway.paths[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "the query exceeded the maximum number of chunks (limit: 2 chunks) (err-mimir-max-chunks-per-query)",
+        'error when executing query="timeout": cannot select more than -search.maxSamplesPerQuery=100',
+    ],
+)
+def test_a_range_that_is_refused_for_its_size_is_split(gateway, began, text):
+    gateway.answers = [refusal(422, text)] * 3
+    columns, _ = table(gateway.url, query="sum(load)", since=iso(began), until=iso(began + 60 * 129))
+    assert len(columns["value"]) == 130
+
+
+@pytest.mark.skipif(not shutil.which("victoria-metrics"), reason="VictoriaMetrics is not installed")
+def test_victoriametrics_is_not_asked_for_the_seconds_that_it_hides(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = ["victoria-metrics", "-httpListenAddr", address, "-search.maxPointsPerTimeseries=50"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while "starting http server" not in (line := process.stderr.readline()):
+                assert line
+            columns, _ = table(
+                f"http://{address}",
+                oddflow.Request(bin=timedelta(seconds=1)),
+                query="time()",
+                since=timedelta(minutes=3),
+            )
+        finally:
+            process.kill()
+    # In those seconds it repeats its last value.
+    assert len(columns["value"]) >= 140 and all(moment == value for moment, value in columns["value"].items())
+
+
+def test_the_snmp_preset_needs_only_the_address(server, began):
+    result = oddflow.run(
+        server, "snmp", overrides={"source.since": iso(began), "source.until": iso(began + 60 * 399)}
+    )
+    paged = {each.subjects[0]["value"] for each in result.incidents if each.severity != "info"}
+    assert "edge1/xe-0/0/0/in" in paged

@@ -182,6 +182,16 @@ def test_counters_become_rates_shared_among_bins():
     assert np.isnan(rows[0]["192.0.2.9/7/out_discards"])
 
 
+def test_an_agent_gives_the_capacity_and_the_state(tmp_path):
+    # The port has 1 Gb/s, and is full from the 100th minute.
+    octets = np.cumsum([20 * (1.24e8 if at > 300 else 1e7) for at in range(360)]).astype(int).tolist()
+    (path := tmp_path / "polls.sflow").write_bytes(b"".join(poll(at, each) for at, each in enumerate(octets)))
+    manifest = {"source": {"use": "sflow-counters", "states": True}, "detectors": {"limits": {}}}
+    assert "saturation" in {each.kind for each in oddflow.run(path, manifest, warmup=0).incidents}
+    rows, _ = series(path, source=SflowCounters(states=True))
+    assert (rows[1]["192.0.2.9/7/state"], rows[1]["192.0.2.9/7/admin_state"]) == (1, 1)
+
+
 def test_a_restart_a_duplicate_and_a_lost_poll_make_no_spike():
     polls = [poll(at, 2000 * at + 10**9, uptime=10**7 + 20_000 * at) for at in (50, 51, 51, 52, 55)]
     rows, reading = series(b"".join([*polls, poll(0, 0), poll(1, 2000), poll(2, 4000)]))

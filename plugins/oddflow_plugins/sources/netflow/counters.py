@@ -24,9 +24,15 @@ class SflowCounters(Collector):
     Columns are named `AGENT/INDEX/in_octets` and so on, for octets, packets, errors and discards both ways.
     A value is the mean rate per second in a bin, which is a minute unless `--bin` is given. The increase
     between two polls is shared among the bins that it spans. Flow samples, NetFlow and IPFIX are ignored.
+    The speed that an agent gives for an interface is its capacity.
     """
 
+    transient = (*Collector.transient, "_describe", "_capacities")
+
     max_interfaces: int = oddflow.param(10_000, "The most interfaces, of all agents together.", ge=1)
+    states: bool = oddflow.param(
+        False, "Add `state` and `admin_state`, so that an idle port that fails pages."
+    )
 
     @classmethod
     def recognise(cls, input: oddflow.Input) -> float:
@@ -45,7 +51,9 @@ class SflowCounters(Collector):
         return {"input": path}
 
     def start(self, setup: oddflow.Setup) -> None:
-        self.interfaces = Interfaces(self.max_interfaces)
+        self.interfaces = Interfaces(self.max_interfaces, self.states)
+        self._describe = setup.describe
+        self._capacities: dict[str, int] = {}
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {"interfaces": self.interfaces}
@@ -61,12 +69,13 @@ class SflowCounters(Collector):
                 for poll in polls_in(message):
                     counts["counter_samples"] += 1
                     interfaces.add(agent, poll, latest, counts)
-                yield from interfaces.close(latest)
+                yield from self._described(interfaces.close(latest))
                 continue
             self._report(counts)
             if input.url is not None:
                 # The clock runs on from the last arrival, so a queue of datagrams does not make them late.
-                yield from () if latest is None else interfaces.close(latest + time.monotonic() - heard)
+                if latest is not None:
+                    yield from self._described(interfaces.close(latest + time.monotonic() - heard))
                 yield interfaces.no_rows()
         if not request.more:
             yield from self.flush()
@@ -74,4 +83,18 @@ class SflowCounters(Collector):
     def flush(self) -> list[oddflow.Chunk]:
         if self.interfaces.polls and not self.interfaces.columns:
             self.notice("No interface was polled twice, and a rate needs two polls.")
-        return list(self.interfaces.finish())
+        return list(self._described(self.interfaces.finish()))
+
+    def _described(self, rows: Iterator[oddflow.Chunk]) -> Iterator[oddflow.Chunk]:
+        for row in rows:
+            for name, speed in self.interfaces.speeds.items() - self._capacities.items():
+                agent, _, index = name.rpartition("/")
+                for way in ("in", "out"):
+                    about = oddflow.Series(agent, index, "traffic", way, "B/s", speed / 8)
+                    self._describe(f"{name}/{way}_octets", about)
+                    for measure in ("errors", "discards"):
+                        self._describe(
+                            f"{name}/{way}_{measure}", oddflow.Series(agent, index, measure, way, "/s")
+                        )
+            self._capacities = dict(self.interfaces.speeds)
+            yield row

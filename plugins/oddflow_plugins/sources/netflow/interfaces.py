@@ -15,10 +15,14 @@ MEASURES = tuple(
     f"{way}_{what}" for way in ("in", "out") for what in ("octets", "packets", "discards", "errors")
 )
 
+_STATES = ("state", "admin_state")
+_IS_ADMIN_UP, _IS_UP = 1, 2
+"""The bits of a status."""
 _GENERIC = 1
 _WORDS = struct.Struct(">II")
-# The index; then each way's octets, unicast, multicast and broadcast packets, discards and errors.
-_COUNTERS = struct.Struct(">I20xQ5I4xQ5I")
+# The index, speed and status. Then each way's octets, unicast, multicast and broadcast packets, discards
+# and errors.
+_COUNTERS = struct.Struct(">I4xQ4xIQ5I4xQ5I")
 _RANGES = (2**64, *[2**32] * 5) * 2
 _PARTS = ((0,), (1, 2, 3), (4,), (5,), (6,), (7, 8, 9), (10,), (11,))
 """The counters that add up to each measure."""
@@ -33,6 +37,9 @@ class Poll(NamedTuple):
     sequence: int
     uptime: int
     counters: tuple[int, ...]
+    speed: int
+    """In bits a second."""
+    status: int
 
 
 def polls_in(message: Message) -> Iterator[Poll]:
@@ -42,24 +49,27 @@ def polls_in(message: Message) -> Iterator[Poll]:
             kind, length = _WORDS.unpack_from(records, at)
             at += _WORDS.size
             if kind == _GENERIC and _COUNTERS.size <= length <= len(records) - at:
-                interface, *counters = _COUNTERS.unpack_from(records, at)
-                yield Poll(interface, sequence, message.uptime, tuple(counters))
+                interface, speed, status, *counters = _COUNTERS.unpack_from(records, at)
+                yield Poll(interface, sequence, message.uptime, tuple(counters), speed, status)
             at += length + -length % 4
 
 
 class Interfaces(oddflow.Stateful):
     """A bin closes when the next poll of every interface is due twice over."""
 
-    transient = ("_most",)
+    transient = ("_most", "_measures")
 
-    def __init__(self, most: int) -> None:
-        self._most = most
+    def __init__(self, most: int, with_states: bool = False) -> None:
+        self._most, self._measures = most, MEASURES + _STATES * with_states
         self.width = 60.0
         """Of a bin, in seconds like all times here."""
         self.polls: dict[str, tuple[float, int, int, tuple[int, ...]]] = {}
         """Each interface's last: its time, sequence number, uptime and counters."""
         self.bins: dict[int, dict[str, list[float]]] = {}
         """By number and interface: the increase of each measure, then the seconds that each covers."""
+        self.statuses: dict[int, dict[str, int]] = {}
+        """By a bin's number and interface: the bits that all its polls had."""
+        self.speeds: dict[str, int] = {}
         self.open_from: int | None = None
         self.interval = 0.0
         """The longest between two consecutive polls of one interface."""
@@ -74,7 +84,9 @@ class Interfaces(oddflow.Stateful):
         last = self.polls.get(name)
         if last is not None and 0 <= last[1] - poll.sequence < 4 and 0 <= last[2] - poll.uptime < 120_000:
             return  # A duplicate, or one that was overtaken.
-        self.polls[name] = now, *poll[1:]
+        self.polls[name] = now, poll.sequence, poll.uptime, poll.counters
+        if poll.speed:  # A port that is down may have none, but keeps its capacity.
+            self.speeds[name] = poll.speed
         if last is None:
             return
         then, sequence, uptime, counters = last
@@ -84,6 +96,8 @@ class Interfaces(oddflow.Stateful):
             counts["counter_resets"] += 1
         elif 0 < seconds <= _LONGEST_INTERVAL and 0 < now - then <= 2 * _LONGEST_INTERVAL:
             self.interval = max(self.interval, seconds * (step == 1))
+            statuses = self.statuses.setdefault(math.ceil(now / self.width) - 1, {})
+            statuses[name] = statuses.get(name, poll.status) & poll.status
             self._share(name, [each / seconds for each in _increases(counters, poll.counters)], then, now)
 
     def close(self, now: float) -> Iterator[oddflow.Chunk]:
@@ -113,14 +127,24 @@ class Interfaces(oddflow.Stateful):
             oldest = number * self.width - _IDLE_SECONDS
             self.polls = {name: poll for name, poll in self.polls.items() if poll[0] > oldest}
             names = [name for name in dict.fromkeys([*self.names, *sums]) if name in self.polls]
-            if names != self.names:
+            if names != self.names or len(self.columns) != len(names) * len(self._measures):
                 self.names = names
-                self.columns = tuple(f"{name}/{measure}" for name in names for measure in MEASURES)
+                self.columns = tuple(f"{name}/{measure}" for name in names for measure in self._measures)
+                self.speeds = {name: speed for name, speed in self.speeds.items() if name in self.polls}
             table = np.array([sums.get(name) or [0.0] * 2 * len(MEASURES) for name in names])
             increases, seconds = np.hsplit(table, 2)
             rates = increases / np.where(seconds > 0, seconds, np.nan)
+            statuses = self.statuses.get(number, {})
+            self.statuses = {later: each for later, each in self.statuses.items() if later > number}
+            if self._measures != MEASURES:
+                rates = np.hstack([rates, [_states(statuses.get(name)) for name in names]])
             times = np.array([number * round(self.width * 1e6)], "datetime64[us]")
             yield oddflow.Chunk(rates.reshape(1, -1), self.columns, times)
+
+
+def _states(status: int | None) -> list[float]:
+    """As IF-MIB has them: 1 is up, and 2 down."""
+    return [math.nan if status is None else 1 if status & bit else 2 for bit in (_IS_UP, _IS_ADMIN_UP)]
 
 
 def _increases(before: tuple[int, ...], after: tuple[int, ...]) -> Iterator[float]:
