@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from oddflow._core.blame import blaming
 from oddflow._core.columns import Columns, positions
 from oddflow._core.contract.data import Chunk, Departure, Verdicts
@@ -18,6 +20,7 @@ class UnvotingDetector:
         self.name, self._spec, self._manifest = spec.name, spec, manifest
         self._journal, self._live = journal, live
         self._columns: Columns | None = None
+        self._plugin: Any = None
         self._failed = False
         self._waiting: list[Departure] = []
         """Those of rows that are not final yet."""

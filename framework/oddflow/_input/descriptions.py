@@ -124,6 +124,14 @@ class Descriptions(Catalogue):
     def _described(self, column: str) -> Series:
         about = self._supplied.get(column, column)
         series = series_named(about) if isinstance(about, str) else about
+        if (
+            isinstance(about, str)
+            and about != column
+            and not series.port
+            and (own := series_named(column)).port
+        ):
+            # The user has named the column by labels that are not the usual ones.
+            series = attrs.evolve(series if series.measure else own, device=own.device, port=own.port)
         listed = self._listed(column, series) if self._inventory else None
         if listed is not None:
             series = attrs.evolve(

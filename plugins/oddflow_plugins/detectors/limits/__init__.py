@@ -38,7 +38,7 @@ class Limits(oddflow.Detector):
 
     votes = False
     accepts_missing = True
-    transient = ("_series", "_columns", "_places", "_about", "_of_measure", "_admin_of")
+    transient = ("_series", "_columns", "_places", "_of_measure", "_admin_of")
 
     full: float = oddflow.param(0.9, "The share of its capacity at which a port is full.", gt=0, le=1)
     errors: float = oddflow.param(0.1, "The errors a second that a sound port stays under.", gt=0)
@@ -64,12 +64,12 @@ class Limits(oddflow.Detector):
             for at, about in enumerate(map(self._series, columns))
             if about.measure in _JUDGED and (about.port or (about.measure == "uptime" and about.device))
         }
-        self._places, self._about = np.array(list(judged), np.intp), list(judged.values())
-        self.readings.keep(tuple(columns[at] for at in judged))
+        self._places, about = np.array(list(judged), np.intp), list(judged.values())
+        self.readings.keep(tuple(columns[at] for at in judged), about)
         self.faults = {name: self.faults[name] for name in self.readings.columns if name in self.faults}
-        measures = np.array([about.measure for about in self._about], str)
+        measures = np.array([each.measure for each in about], str)
         self._of_measure = {measure: np.flatnonzero(measures == measure) for measure in _JUDGED}
-        ports = [(about.device.casefold(), about.port.casefold()) for about in self._about]
+        ports = [(each.device.casefold(), each.port.casefold()) for each in about]
         admins = {ports[at]: at for at in self._of_measure["admin_state"]}
         self._admin_of = np.array([admins.get(ports[at], -1) for at in self._of_measure["state"]], np.intp)
 
@@ -91,7 +91,7 @@ class Limits(oddflow.Detector):
             self.faults, self.readings.latest[:] = {}, np.nan
         self.next_row, self.clock = int(numbers[-1]) + 1, float(clock[-1])
         rows = Rows(numbers.tolist(), clock.tolist(), steps.clip(0).tolist(), score, [])
-        values, before = self.readings.read(chunk.values[:, self._places], numbers, clock, steps, self._about)
+        values, before = self.readings.read(chunk.values[:, self._places], numbers, clock, steps)
         self._levels(values, rows)
         self._states(values, before, rows)
         for at in self._of_measure["uptime"]:
@@ -142,7 +142,7 @@ class Limits(oddflow.Detector):
         found = begins.any(axis=0)
         if self.faults:
             found |= np.isin(places, [self.readings.places[name] for name in self.faults])
-        return np.flatnonzero(found).tolist()  # type: ignore[no-any-return]
+        return np.flatnonzero(found).tolist()
 
     def _follow(self, rule: Level | State, values: np.ndarray, begins: np.ndarray, rows: Rows) -> None:
         fault = self.faults.pop(rule.column, None)

@@ -20,7 +20,7 @@ _UNDECIDED_STATES = (3, 4, 5)
 class Readings(oddflow.Stateful):
     """Each array has the columns on its last axis."""
 
-    transient = ("places",)
+    transient = ("places", "_about", "_measures", "_amounts", "_may_be_counts")
 
     def __init__(self) -> None:
         self.columns: tuple[str, ...] = ()
@@ -32,7 +32,7 @@ class Readings(oddflow.Stateful):
         self.has_fractions = np.empty(0, bool)
         self.latest = np.empty(0)
 
-    def keep(self, columns: tuple[str, ...]) -> None:
+    def keep(self, columns: tuple[str, ...], about: Sequence[oddflow.Series]) -> None:
         known = {name: at for at, name in enumerate(self.columns)}
         previous = np.array([known.get(name, -1) for name in columns], np.intp)
         blanks = {"counters": 0, "seen": 0, "block": np.nan, "has_fractions": False, "latest": np.nan}
@@ -42,26 +42,21 @@ class Readings(oddflow.Stateful):
                 array = np.zeros((*array.shape[:-1], 1), array.dtype)
             setattr(self, name, rearranged(array, previous, blank))
         self.columns, self.places = columns, {name: at for at, name in enumerate(columns)}
+        self._about, self._measures = about, np.array([each.measure for each in about], str)
+        self._amounts = np.isin(self._measures, ("traffic", "errors"))
+        self._may_be_counts = (self._measures == "errors") & np.array([not each.unit for each in about], bool)
+        self.seen[~self._amounts] = _LEAST_READINGS
 
     def read(
-        self,
-        cells: np.ndarray,
-        numbers: np.ndarray,
-        clock: np.ndarray,
-        steps: np.ndarray,
-        about: Sequence[oddflow.Series],
+        self, cells: np.ndarray, numbers: np.ndarray, clock: np.ndarray, steps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Traffic and errors for a second, states and uptimes as they are; and each cell's last known value.
 
         What is not known is NaN, as are traffic and errors until it is clear whether they are counters.
         """
-        measures = np.array([each.measure for each in about])
-        amounts = np.isin(measures, ("traffic", "errors"))
-        per_row = (measures == "errors") & np.array([not each.unit for each in about])
         values = np.where(np.isfinite(cells), cells, np.nan)
-        values[(measures == "state") & np.isin(values, _UNDECIDED_STATES)] = np.nan
-        values[(measures == "uptime") & (values == 0)] = np.nan  # A failed poll.
-        self.seen[~amounts] = _LEAST_READINGS
+        values[(self._measures == "state") & np.isin(values, _UNDECIDED_STATES)] = np.nan
+        values[(self._measures == "uptime") & (values == 0)] = np.nan  # A failed poll.
 
         ends = np.flatnonzero((numbers + 1) % _BLOCK_ROWS == 0) + 1
         for first, end in itertools.pairwise(sorted({0, *ends.tolist(), len(values)})):
@@ -71,13 +66,13 @@ class Readings(oddflow.Stateful):
             fractions = np.logical_or.accumulate(raw % 1 > 0, axis=0) | self.has_fractions
             self.has_fractions = fractions[-1]
             # Where the rate is the reading itself, the column was not read as a counter.
-            counts = per_row & ~fractions & (rates == raw)
+            counts = self._may_be_counts & ~fractions & (rates == raw)
             values[first:end] = np.where(counts, raw / np.maximum(steps[first:end, None], 1e-3), rates)
             if is_young.any():
                 values[first:end, is_young] = np.nan
                 self.block = np.vstack([self.block, raw])[-_BLOCK_ROWS:]
                 if end in ends:
-                    self._classify(is_young, about)
+                    self._classify(is_young)
 
         known = np.vstack([self.latest, values])
         rows = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(len(known))[:, None]))
@@ -85,8 +80,8 @@ class Readings(oddflow.Stateful):
         self.latest = known[-1].copy()
         return values, known[:-1]
 
-    def _classify(self, is_young: np.ndarray, about: Sequence[oddflow.Series]) -> None:
+    def _classify(self, is_young: np.ndarray) -> None:
         self.seen += is_young * np.count_nonzero(~np.isnan(self.block), axis=0)
         due = np.flatnonzero(is_young & (self.seen >= _LEAST_READINGS))
-        self.counters[:, due] = counters.started(self.block[:, due], [about[at] for at in due])
+        self.counters[:, due] = counters.started(self.block[:, due], [self._about[at] for at in due.tolist()])
         self.block = self.block[:0]
