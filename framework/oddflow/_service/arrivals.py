@@ -19,6 +19,7 @@ Stamp = tuple[int, int]
 """A file's size and modification time."""
 
 _UNFINISHED = re.compile(r"^\.|\.(tmp|temp|part|partial|crdownload|swp)$|\.current(\.|$)|~$")
+_PARTITIONS = re.compile(r"(?:^|/)(y(?:ear)?=\d{4}(?:/[a-z]+=\d\d(?=/))+)")
 _SETTLING_SECONDS = 0.3
 
 
@@ -201,6 +202,8 @@ def _stamp(path: Path) -> Stamp:
 
 
 def natural_order(name: str) -> list[str | int]:
+    """Folders such as `y=2024/m=03/d=04/h=10` order the files, whatever stands before them."""
+    name = "".join(_PARTITIONS.findall(name)) + name
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]
 
 

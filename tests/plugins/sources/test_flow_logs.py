@@ -1,14 +1,18 @@
 """The logs of products, laid out as their manuals show, with made-up values."""
 
+import itertools
 import json
 import shutil
 import subprocess
+import sys
 from datetime import timedelta
 
 import pytest
 
 import oddflow
 from oddflow._core.contract.journal import Journal
+from oddflow._input.binning.binner import Binner
+from oddflow._service.arrivals import files_under
 from oddflow_plugins.formats import json_items
 from oddflow_plugins.sources.nfcapd import Nfcapd
 from tests.plugins.sources.test_flows import CORE, HEADER, LINE, ONE, START, ZEEK, read, source_of, text
@@ -114,6 +118,38 @@ def test_azure_counts_a_connection_once_and_its_bytes_since_the_last_report(netw
     assert [(end - start).seconds for start, end in frame.select("time", "end").rows()] == [0, 300, 60]
 
 
+def test_azure_s_folders_are_read_in_order_of_time_and_connections_outlast_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys.modules[Binner.__module__], "FILE_GRACE_RECORDS", 0)
+    for group, hour in itertools.product((1, 2), range(3)):
+        ends = f"10.0.0.{group},10.0.1.1,40000,443,6,O"
+        times = range(SECONDS + 3600 * hour, SECONDS + 3600 * (hour + 1), 300)
+        tuples = [f"{time}000,{ends},C,NX,5,500,5,1000" for time in times]
+        folder = tmp_path / f"id={group}/y=2024/m=05/d=01/h={10 + hour}/m=00/macAddress=A{group}"
+        folder.mkdir(parents=True)
+        record = {"macAddress": group, "flowRecords": {"flows": [{"flowGroups": [{"flowTuples": tuples}]}]}}
+        (folder / "PT1H.json").write_text(json.dumps({"records": [record]}))
+    (tmp_path / "README").write_text("Flow logs")
+    for inputs in (tmp_path, files_under(tmp_path)[1:]):
+        rows = oddflow.features(inputs, bin="1m")
+        assert rows["bytes"].to_list()[1:] == pytest.approx([600] * 174)
+        assert rows["flows"].sum() == 2
+
+
+def test_aws_says_when_it_has_lost_records():
+    journal = Journal()
+    content = f"2 123456789010 eni-1 {SOURCE} {TARGET} 40000 443 6 12 3400 {SECONDS} {SECONDS} ACCEPT OK\n"
+    content += f"2 123456789010 eni-1 - - - - - - - {SECONDS} {SECONDS} - SKIPDATA\n"
+    assert len(read(text(content), journal)) == 1
+    assert journal.counts == {("source", "gaps_in_log"): 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"), [("SrcAS", 64500), ("source.as.number", 64500), ("as_src", "AS64500")]
+)
+def test_as_numbers(name, cell):
+    assert read(text(with_column(name, cell)))["src_as"].to_list() == [64500]
+
+
 @pytest.mark.skipif(not shutil.which("nfpcapd"), reason="needs nfdump")
 def test_nfdump_s_json_equals_its_files(tmp_path):
     path = Nfcapd.for_checks(tmp_path, ())["input"]
@@ -158,7 +194,13 @@ def test_tcp_flags(content, flags):
 
 @pytest.mark.parametrize(
     ("name", "cell", "fragment"),
-    [("fragment_offset", 185, True), ("ip_flags", 1, True), ("ip_flags", 2, False)],
+    [
+        ("fragment_offset", 185, True),
+        ("ip_flags", 1, True),
+        ("ip_flags", 2, False),
+        ("FragmentOffset", 16384, False),
+        ("FragmentOffset", 8192, True),
+    ],
 )
 def test_fragments(name, cell, fragment):
     assert read(text(with_column(name, cell)))["fragment"].to_list() == [fragment]

@@ -115,8 +115,9 @@ def test_files_give_what_the_datagrams_give_directly(name, tmp_path):
 
 def test_a_flow_with_no_time_or_one_far_ahead_is_placed_at_its_arrival(tmp_path):
     ahead = whole(9, [*BASIC, (152, 8), (153, 8)], basic() + [int(time.time() + 10**6) * 1000] * 2)
+    began = time.time()
     frame = through_nfcapd(tmp_path, [whole(9, BASIC, basic()), ahead])
-    assert frame["time"].dt.epoch("s").to_list() == [pytest.approx(time.time(), abs=120)] * 2
+    assert frame["time"].dt.epoch("s").to_list() == [pytest.approx(began, abs=120)] * 2
 
 
 def test_names_with_zones_are_in_order_of_time_and_strays_are_pointed_out(sample, tmp_path):

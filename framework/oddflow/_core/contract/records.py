@@ -9,6 +9,8 @@ import attrs
 from oddflow._core.contract.data import Floats, Times
 
 if TYPE_CHECKING:
+    from datetime import timedelta
+
     import numpy as np
     import polars as pl
 
@@ -40,6 +42,8 @@ class Records:
     arrived: np.datetime64 | None = None
     """From a collector: when the batch was received, in UTC. The runner then re-dates the records of an
     exporter whose clock is wrong."""
+    lateness: timedelta | None = None
+    """How far back later records may reach, if the format tells. Bins wait so long unless the user says."""
 
     def __len__(self) -> int:
         return self.frame.height

@@ -51,6 +51,7 @@ class Binner(Stateful):
         self._lateness = None if lateness is None else lateness // _MICROSECOND
         self._journal = journal
         self.unit: Literal["flow", "packet"] = "flow"
+        self.source_lateness = 0
         self.watermark = Watermark()
         self.clocks = ExporterClocks(journal)
         self.grace = Delay()
@@ -99,6 +100,8 @@ class Binner(Stateful):
         if not len(records):
             return
         self.unit, self.quiet = records.unit, 0
+        if records.lateness is not None:
+            self.source_lateness = records.lateness // _MICROSECOND
         frame = records.frame
         if self.unit == "flow" and "flows" not in frame.columns:
             frame = frame.with_columns(flows=pl.lit(1.0))
@@ -140,7 +143,7 @@ class Binner(Stateful):
             return self._lateness
         if self.unit == "packet":
             return _PACKET_LATENESS
-        return _LIVE_LATENESS if self.live else _FILE_LATENESS
+        return max(self.source_lateness, _LIVE_LATENESS if self.live else _FILE_LATENESS)
 
     @property
     def _grace_records(self) -> int:

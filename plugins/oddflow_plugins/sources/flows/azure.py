@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,14 +11,15 @@ from oddflow_plugins.sources.flows.pieces import Faults
 
 _ENDS = ("src_ip", "dst_ip", "src_port", "dst_port", "protocol")
 _COUNTS = ("src_packets", "src_bytes", "dst_packets", "dst_bytes")
+_TIME = re.compile(r"[0-9]{1,16}")
 _PROTOCOLS = {"T": "6", "U": "17"}
 
 
 class AzureLog:
     """A connection is logged as it begins (B), continues (C) and ends (E), each time with new counts."""
 
-    def __init__(self, faults: Faults) -> None:
-        self._faults, self._connections = faults, Connections()
+    def __init__(self, faults: Faults, connections: Connections) -> None:
+        self._faults, self._connections = faults, connections
 
     @staticmethod
     def holds(record: dict[str, Any]) -> bool:
@@ -30,21 +32,19 @@ class AzureLog:
         reporter = str([record.get(name) for name in ("resourceId", "flowLogResourceID", "macAddress")])
         for rule, text in _tuples(record, None):
             fields = str(text).split(",")
-            if len(fields) < 8 or 8 < len(fields) < 13:
+            if len(fields) < 8 or 8 < len(fields) < 13 or not _TIME.fullmatch(fields[0]):
                 self._faults.report(f"line {line}: ", f"{str(text)[:80]!r} is not a flow tuple. Correct it.")
-            elif not self._connections.is_own(tuple(fields[1:6]), (reporter, fields[6])):
+            elif not self._connections.is_own(fields[1:6], (reporter, fields[6])):
                 self._faults.tell("duplicate_records", 1, Connections.NOTICE)
             else:
                 yield self._flow(fields) | {"rule": rule}
 
     def _flow(self, fields: list[str]) -> dict[str, Any]:
-        time, connection, open_since = fields[0], tuple(fields[1:6]), self._connections.open_since
+        time, connection = int(fields[0]), fields[1:6]
         # A security group's tuple has a decision (A or D) and then a state; a network's has the state alone.
         state = fields[8] if fields[7] == "A" and len(fields) > 8 else fields[7]
-        since = open_since.pop(connection, None)
+        since = self._connections.last_report(connection, time, goes_on=state in ("B", "C"))
         since = since if state in ("C", "E") else None
-        if state in ("B", "C"):
-            open_since[connection] = time
         counts = fields[9:13] or [""] * 4
         if state == "B":
             counts = [count or "0" for count in counts]

@@ -38,7 +38,11 @@ _SCALED = r"^(\d+(?:[.,]\d+)?) ?([KMGT])$"
 _SCALES = {"K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _CLOCK = r"^(?:(\d+)d\s*)?(\d+):(\d\d):(\d\d(?:\.\d+)?)$"
 _MAYBE_UNUSUAL_IPV6 = r"[A-F]|(^|:)0[0-9a-f]|(^|:)0:0(:|$)|::0|(^|:)0::|^::ffff:|^(.*:){7}"
-_WITH_PORT = r"^(?:(\d{1,3}(?:\.\d{1,3}){3})|\[([0-9a-fA-F:.]+)\]):(\d{1,5})$"
+# nfdump puts a dot before the port of IPv6, and ICMP's TYPE.CODE for a port. SonicWall adds an interface.
+_WITH_PORT = (
+    r"^(?:(\d{1,3}(?:\.\d{1,3}){3}):|\[([0-9a-fA-F:.]+)\]:|([0-9a-fA-F]*(?:(?::|\.\.)[0-9a-fA-F]*){2,})\.)"
+    r"(?:(\d{1,5})?(?::.*)?|\d{1,3}\.\d{1,3})$"
+)
 _NORMAL = re.compile(r"(?i)(?<!ab)normal|benign|background|legit|^(false|no)$")
 
 
@@ -75,6 +79,9 @@ def seconds(cells: pl.Series, unit: float) -> pl.Series:
     if cells.dtype != pl.String:
         return cells.cast(pl.Float64) * unit
     numbers = _decimals(cells)
+    if numbers.null_count() > cells.null_count():
+        in_seconds = cells.str.extract(r"^(\d+(?:\.\d+)?) ?(?:s|secs?|seconds?)$").cast(pl.Float64)
+        numbers = numbers.fill_null(in_seconds / unit)
     if (grouped := cells.str.contains(_IN_THOUSANDS % r",.'’\s").fill_null(False)).any():
         # Microseconds have no fractions, so there 1,500 is fifteen hundred.
         whole = grouped & (numbers.is_null() | (unit <= 1e-6))
@@ -118,6 +125,7 @@ def protocols(cells: pl.Series) -> pl.Series:
     def number(text: str) -> int | None:
         if (text := unicodedata.normalize("NFKC", text).strip()) in _BLANKS:
             return None
+        text = re.split(r" ?[/(]", text)[0]  # As in udp/dns and TCP (6).
         found = _whole_number(text)
         found = _PROTOCOLS.get(re.sub(r"[\W_]", "", text.lower())) if found is None else found
         return found if found is not None and 0 <= found < 256 else 255
@@ -139,7 +147,7 @@ def addresses(cells: pl.Series) -> pl.Series:
     cells = stated(cells)
     unusual = cells.filter(cells.str.contains(":", literal=True)).unique()
     if unusual.str.contains(_WITH_PORT).any():
-        return addresses(cells.str.replace(_WITH_PORT, "${1}${2}"))
+        return addresses(cells.str.replace(_WITH_PORT, "${1}${2}${3}"))
     unusual = unusual.filter(unusual.str.contains(_MAYBE_UNUSUAL_IPV6))
     return cells.replace(unusual, pl.Series(map(_address_text, unusual))) if len(unusual) else cells
 
@@ -148,7 +156,7 @@ def attached_ports(cells: pl.Series) -> pl.Series:
     """The ports of addresses such as 10.0.0.1:80 and [2001:db8::1]:80."""
     if cells.dtype != pl.String or _only_digits_and_dots(cells):
         return pl.repeat(None, len(cells), dtype=pl.Int32, eager=True)
-    return _within(stated(cells).str.extract(_WITH_PORT, 3).cast(pl.Int32, strict=False), 0, 65535)
+    return _within(stated(cells).str.extract(_WITH_PORT, 4).cast(pl.Int32, strict=False), 0, 65535)
 
 
 def labels(cells: pl.Series) -> pl.Series:
@@ -192,7 +200,7 @@ def by_distinct(cells: pl.Series, convert: Callable[[Any], Any], kind: type[pl.D
     distinct = cells.drop_nulls().unique()
     if not len(distinct):
         return pl.repeat(None, len(cells), dtype=kind, eager=True)
-    converted = pl.Series([convert(one) for one in distinct], dtype=kind)
+    converted = pl.Series(list(map(convert, distinct)), dtype=kind)
     return cells.replace_strict(distinct, converted, default=None, return_dtype=kind)
 
 

@@ -6,6 +6,8 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
+import attrs
+
 from oddflow_plugins.formats.delimited import DelimitedReader, Line, Types
 from oddflow_plugins.formats.text import SUMMARY, Block, from_line
 from oddflow_plugins.sources.flows.layout import Layout, zeek_columns
@@ -14,6 +16,10 @@ from oddflow_plugins.sources.flows.pieces import Faults, Piece
 _NO_RECORD = re.compile(r'#|```|--(START|END)\s\(|No\smatch(ing|ed)\sflows|[\s,;|"]*$')
 _NFDUMP_SUMMARY = re.compile(r'[\s,;|"]*Summary[\s,;|"]*$')
 _NFDUMP_SUMMARY_LINES = 3
+# Rules, comments, and the closing lines of nfdump and psql.
+_AROUND_ALIGNED = re.compile(
+    r"[-=+_|\s]*$|#|```|(Summary|Time window|Total \w+ processed|Sys): |No match\w+ flows|\(\d+ rows?\)$"
+)
 
 
 class Delimited(DelimitedReader):
@@ -28,6 +34,8 @@ class Delimited(DelimitedReader):
 
     def pieces(self, blocks: Iterable[Block]) -> Iterator[Piece]:
         blocks = from_line(blocks, self._layout.first_record + 1)
+        if self._layout.aligned is not None:
+            blocks = map(self._with_tabs, blocks)
         while True:
             for rows in self.read(blocks):
                 if rows.unended:
@@ -39,6 +47,17 @@ class Delimited(DelimitedReader):
             self.columns = zeek_columns(block.data.partition(b"\n")[0].decode())
             blocks = from_line(itertools.chain([block], self.unread), block.first_line + 1)
             self.unread, self._typed = None, False
+
+    def _with_tabs(self, block: Block) -> Block:
+        aligned = self._layout.aligned
+        assert aligned is not None
+        lines = block.data.decode().split("\n")[:-1]
+        header = " ".join(aligned.names).split()
+        rows = (
+            "" if _AROUND_ALIGNED.match(line) or line.split() == header else "\t".join(aligned.cells(line))
+            for line in lines
+        )
+        return attrs.evolve(block, data="".join(f"{row}\n" for row in rows).encode())
 
     def needs_a_look(self, data: bytes) -> bool:
         return not self._typed or bool(self._summary_left) or b"#" in data

@@ -13,30 +13,29 @@ import polars as pl
 from oddflow_plugins.formats.json_items import JsonItems
 from oddflow_plugins.formats.text import Block
 from oddflow_plugins.sources.flows.azure import AzureLog
+from oddflow_plugins.sources.flows.connections import Connections
 from oddflow_plugins.sources.flows.layout import JSON_WRAPPERS, leaves
-from oddflow_plugins.sources.flows.pieces import Faults, Piece, flattened
+from oddflow_plugins.sources.flows.pieces import Faults, Piece, flattened, piece_of, with_seen_columns
 
 _RECORDS_AT_ONCE = 20_000
-# Zeek leaves out a member that is not set, so a first record may well lack these.
-_ZEEK_OPTIONAL = ("service", "duration", "history")
 
 Numbered = tuple[int, dict[str, Any]]
 
 
 def line_pieces(blocks: Iterable[Block], faults: Faults) -> Iterator[Piece]:
-    return _with_seen_members(_of_block(block, faults) for block in blocks)
+    return with_seen_columns(_of_block(block, faults) for block in blocks)
 
 
-def document_pieces(faults: Faults, encoding: str | None) -> Iterator[Piece]:
-    groups = _records(JsonItems(faults.input, JSON_WRAPPERS, faults.source.notice, encoding), faults)
+def document_pieces(faults: Faults, connections: Connections, encoding: str | None) -> Iterator[Piece]:
+    items = JsonItems(faults.input, JSON_WRAPPERS, faults.source.notice, encoding)
+    groups = _records(items, faults, AzureLog(faults, connections))
     if not faults.input.live:
         records = itertools.chain.from_iterable(groups)
         groups = iter(lambda: list(itertools.islice(records, _RECORDS_AT_ONCE)), [])
-    return _with_seen_members(map(_of_records, groups))
+    return with_seen_columns(map(_of_records, groups))
 
 
-def _records(items: JsonItems, faults: Faults) -> Iterator[list[Numbered]]:
-    azure = AzureLog(faults)
+def _records(items: JsonItems, faults: Faults, azure: AzureLog) -> Iterator[list[Numbered]]:
     for line, item in items:
         if not isinstance(item, dict):
             faults.report(f"line {line} ", f"is not a JSON object: {str(item)[:60]!r}. Correct it.")
@@ -44,19 +43,6 @@ def _records(items: JsonItems, faults: Faults) -> Iterator[list[Numbered]]:
             yield [(line, flow) for flow in azure.flows(line, item)]
         else:
             yield [(line, item)]
-
-
-def _with_seen_members(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """A member that has been seen stays a column from then on."""
-    seen: dict[str, None] = {}
-    for piece in pieces:
-        if (frame := piece.frame).height:
-            seen |= dict.fromkeys(
-                [*frame.columns, *(_ZEEK_OPTIONAL if "conn_state" in frame.columns else ())]
-            )
-            absent = (pl.lit(None, pl.String).alias(name) for name in seen.keys() - set(frame.columns))
-            frame = frame.with_columns(absent)
-            yield Piece(pl.DataFrame([frame.get_column(name) for name in seen]), piece.numbers)
 
 
 def _of_block(block: Block, faults: Faults) -> Piece:
@@ -85,15 +71,11 @@ def _line_by_line(block: Block, faults: Faults) -> Iterator[Numbered]:
 
 
 def _of_records(numbered: list[Numbered]) -> Piece:
-    records = [
-        {
-            name: one if isinstance(one, str) else json.dumps(one)
-            for name, one in leaves(record)
-            if one is not None and not isinstance(one, list)
+    def texts(record: dict[str, Any]) -> dict[str, str]:
+        return {
+            name: value if isinstance(value, str) else json.dumps(value)
+            for name, value in leaves(record)
+            if value is not None and not isinstance(value, list)
         }
-        for _, record in numbered
-    ]
-    names = dict.fromkeys(name for record in records for name in record)
-    columns = {name: [record.get(name) for record in records] for name in names}
-    frame = pl.DataFrame(columns, dict.fromkeys(names, pl.String))
-    return Piece(frame, np.array([number for number, _ in numbered], np.int64))
+
+    return piece_of([(number, texts(record)) for number, record in numbered])

@@ -10,11 +10,15 @@ from typing import Any, Literal
 import attrs
 
 from oddflow_plugins.formats.text import SPACES, cells_of
-from oddflow_plugins.sources.flows.names import confidence, is_address, known_roles, plain
+from oddflow_plugins.sources.flows.aligned import Aligned
+from oddflow_plugins.sources.flows.log_lines import named_values
+from oddflow_plugins.sources.flows.names import Glossary, glossary, holds_address, is_address, plain
 
-FIRST_LINES = 60
-JSON_WRAPPERS = ("records", "entries", "hits")
-"""The members that hold the records in the answers of Azure, Google Cloud and Elasticsearch."""
+FIRST_LINES, FIRST_LOG_LINES = 60, 500
+JSON_WRAPPERS = ("records", "entries", "hits", "events", "logEvents")
+"""The members that hold the records in the answers of Azure, Google Cloud, Elasticsearch and CloudWatch."""
+MESSAGES = ("message", "raw", "resultraw", "eventoriginal")
+"""Plain names under which log stores keep a line as it came."""
 
 KYOTO_COLUMNS = (
     *("duration", "service", "source_bytes", "destination_bytes", "count", "same_srv_rate", "serror_rate"),
@@ -29,13 +33,17 @@ AWS_COLUMNS = (
 _AWS_ENDINGS = ("OK", "NODATA", "SKIPDATA")
 _AZURE = re.compile(r'"(flowTuples|NetworkSecurityGroupFlowEvent|FlowLogFlowEvent)"')
 _WRAPPED = re.compile(rf'"({"|".join(JSON_WRAPPERS)})"\s*:\s*\[\s*\{{')
+_MESSAGE = re.compile(r'"@?message"\s*:\s*"((?:[^"\\]|\\.)*+)"')
+_RULE = re.compile(r"[-=+_|\s]*")
 _SEPARATORS = ("\t", ",", ";", "|", SPACES)
 _MOST_COLUMNS = 2000
+_UNKNOWN_NAMES = 0.4
+"""The confidence in what looks like flows, but whose names say nothing."""
 
 
 @attrs.frozen
 class Layout:
-    form: Literal["delimited", "zeek", "kyoto", "json"]
+    form: Literal["delimited", "zeek", "kyoto", "json", "log"]
     confidence: float
     """That these are flow records."""
     columns: tuple[str, ...] = ()
@@ -43,6 +51,7 @@ class Layout:
     """`SPACES` stands for any run of them."""
     first_record: int = 0
     """How many lines come before the records."""
+    aligned: Aligned | None = None
 
 
 def zeek_columns(line: str) -> tuple[str, ...]:
@@ -62,19 +71,64 @@ def document_confidence(head: str) -> float | None:
         return None
     if '"resultType"' in head:  # The labels of Prometheus may well be addresses.
         return 0.0
-    return confidence(re.findall(r'"([^"]*)"\s*:', head), re.findall(r':\s*"([^"]*)"', head[:4096]))
+    names, texts = re.findall(r'"([^"]*)"\s*:', head), re.findall(r':\s*"([^"]*)"', head[:4096])
+    messages = [text.replace('\\"', '"') for text in _MESSAGE.findall(head)[:FIRST_LINES]]
+    return max(glossary().confidence(names, texts), _log_confidence(messages, glossary()))
 
 
-def find_layout(lines: Sequence[str], mapped: Collection[str] = ()) -> Layout | None:
+def find_layout(lines: Sequence[str], names: Glossary, mapped: Collection[str] = ()) -> Layout | None:
     """`mapped` are names that the user expects in the header. None if these lines do not tell."""
-    lines = lines[:FIRST_LINES]
-    filled = [(at, line) for at, line in enumerate(lines) if line.strip(' \t,;"')]
+    filled = [(at, line) for at, line in enumerate(lines[:FIRST_LINES]) if line.strip(' \t,;"')]
     if any(line.lstrip("[ \t").startswith("{") for _, line in filled[:3]):
-        return Layout("json", max((_json_confidence(line) for _, line in filled[:10]), default=0))
+        return Layout("json", max((_json_confidence(line, names) for _, line in filled[:10]), default=0))
     for at, line in filled:
         if line.startswith("#fields"):
             columns = zeek_columns(line)
-            return Layout("zeek", 0.9 if confidence(columns, ()) else 0, columns, line[7:8], at + 1)
+            return Layout("zeek", 0.9 if names.confidence(columns, ()) else 0, columns, line[7:8], at + 1)
+    table = _table(filled, names, mapped)
+    if table is not None and (table.confidence > _UNKNOWN_NAMES or _names_any(table.columns, mapped)):
+        return table
+    aligned = _aligned(filled, names, mapped)
+    # In a system's log, the first flow may come long after the first line.
+    log = _log_confidence(lines[:FIRST_LOG_LINES], names, mapped)
+    found = [each for each in (aligned, Layout("log", log) if log else None, table) if each is not None]
+    return max(found, key=lambda layout: layout.confidence, default=None)
+
+
+def _log_confidence(lines: Sequence[str], names: Glossary, mapped: Collection[str] = ()) -> float:
+    sure = 0.0
+    for values in filter(None, (named_values(line, names.vendors) for line in lines)):
+        if (own := names.confidence(list(values), values.values())) > _UNKNOWN_NAMES:
+            return own
+        # CEF is never a table of series, whatever its events are.
+        if (
+            sum(map(holds_address, values.values())) >= 2
+            or "cef_vendor" in values
+            or _names_any(values, mapped)
+        ):
+            sure = _UNKNOWN_NAMES
+    return sure
+
+
+def _aligned(filled: Sequence[tuple[int, str]], names: Glossary, mapped: Collection[str]) -> Layout | None:
+    filled = [(at, line) for at, line in filled if not _RULE.fullmatch(line)]
+    for place, (at, line) in enumerate(filled):
+        rows = [row for _, row in filled[place + 1 :] if sum(map(holds_address, row.split())) >= 2]
+        if " " not in line.strip() or len(line) > _MOST_COLUMNS or any(map(holds_address, line.split())):
+            continue
+        aligned = Aligned.of(line, rows, lambda name: names.knows(name) or _names_any([name], mapped))
+        is_above_rows = rows and filled[place + 1][1] is rows[0] and "  " in line and "=" not in rows[0]
+        if len(aligned.names) > 2 and (is_above_rows or _is_header(aligned.names, mapped, names)):
+            sure = names.confidence(aligned.names, aligned.cells(rows[0]) if rows else ())
+            return Layout("delimited", sure, _named(aligned.names), "\t", at + 1, aligned)
+    return None
+
+
+def _names_any(columns: Collection[str], mapped: Collection[str]) -> bool:
+    return bool({*map(plain, mapped)} & {*map(plain, columns)})
+
+
+def _table(filled: Sequence[tuple[int, str]], names: Glossary, mapped: Collection[str]) -> Layout | None:
     for place, (at, line) in enumerate(filled):
         following = next((text for _, text in filled[place + 1 :] if not text.startswith("#")), "")
         before = filled[place - 1] if place else None
@@ -93,11 +147,16 @@ def find_layout(lines: Sequence[str], mapped: Collection[str] = ()) -> Layout | 
                     continue
                 header = cells_of(before[1], separator) if before else []
                 header = header if len(header) == len(cells) else [""] * len(cells)
-                return Layout("delimited", confidence(header, cells), _named(header), separator, at)
+                return Layout("delimited", names.confidence(header, cells), _named(header), separator, at)
             if len(cells) == len(KYOTO_COLUMNS) and _is_kyoto(row):
                 break
-            if _is_header(cells, mapped) and (separator != SPACES or len(row) in (0, len(cells))):
-                return Layout("delimited", confidence(cells, row), _named(cells), separator, at + 1)
+            if _is_header(cells, mapped, names) and (separator != SPACES or len(row) in (0, len(cells))):
+                # A name with a space in it and a date with its time can make up for each other.
+                padded = separator == SPACES and "  " in line.strip() + following.strip()
+                aligned = _aligned(filled[place:], names, mapped) if padded else None
+                if aligned and len(names.roles(aligned.columns)) >= len(names.roles(cells)):
+                    return aligned
+                return Layout("delimited", names.confidence(cells, row), _named(cells), separator, at + 1)
     return None
 
 
@@ -105,14 +164,16 @@ def _has_addresses(cells: list[str]) -> bool:
     return any(map(is_address, cells))
 
 
-def _is_header(cells: list[str], mapped: Collection[str]) -> bool:
-    if mapped and {*map(plain, mapped)} & {*map(plain, cells)} and not all(map(str.isdigit, mapped)):
+def _is_header(cells: Sequence[str], mapped: Collection[str], names: Glossary) -> bool:
+    if sum(holds_address(cell.rstrip(",;")) for cell in cells) >= 2:
+        return False
+    if _names_any(cells, mapped) and not all(map(str.isdigit, mapped)):
         return len([cell for cell in cells if cell]) > 1
-    roles = known_roles(cells)
+    roles = names.roles(cells)
     return len(roles) >= 2 and bool(roles.keys() & {"src_ip", "dst_ip", "src_port", "dst_port", "protocol"})
 
 
-def _named(header: list[str]) -> tuple[str, ...]:
+def _named(header: Sequence[str]) -> tuple[str, ...]:
     """A column with no name of its own goes by its number."""
     names = [name.removeprefix("#").strip() for name in header]
     return tuple(name if name and name not in names[:at] else str(at + 1) for at, name in enumerate(names))
@@ -131,7 +192,7 @@ def _is_kyoto(cells: list[str]) -> bool:
     )
 
 
-def _json_confidence(line: str) -> float:
+def _json_confidence(line: str, names: Glossary) -> float:
     try:
         record = dict(leaves(json.loads(line.strip("[], "))))
     except (ValueError, AttributeError, RecursionError):
@@ -140,7 +201,8 @@ def _json_confidence(line: str) -> float:
         return 0.9
     if {"timestamp", "event_type"} <= record.keys() and record.keys() & {"flow_id", "stats.uptime"}:
         return 0.9
-    return confidence(list(record), record.values())
+    messages = [str(text) for name, text in record.items() if plain(name) in MESSAGES]
+    return max(names.confidence(list(record), record.values()), _log_confidence(messages, names))
 
 
 def leaves(record: dict[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
 import attrs
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 import oddflow
+
+_MOST_COLUMNS = 2000
+# Zeek leaves out a member that is not set, so a first record may well lack these.
+_ZEEK_OPTIONAL = ("service", "duration", "history")
 
 
 @attrs.frozen
@@ -16,15 +22,17 @@ class Piece:
     numbers: NDArray[np.int64]
     """Each row's line, or its row if the input has no lines."""
     word: str = "line"
+    mixed: bool = False
+    """Whether it comes from a log, whose lines vary in their keys and may be other events than flows."""
 
     def without(self, unwanted: pl.Series) -> Piece:
         keep = ~unwanted.fill_null(False)
-        return (
-            self if keep.all() else Piece(self.frame.filter(keep), self.numbers[keep.to_numpy()], self.word)
-        )
+        if keep.all():
+            return self
+        return attrs.evolve(self, frame=self.frame.filter(keep), numbers=self.numbers[keep.to_numpy()])
 
     def with_column(self, column: pl.Series) -> Piece:
-        return Piece(self.frame.with_columns(column), self.numbers, self.word)
+        return attrs.evolve(self, frame=self.frame.with_columns(column))
 
 
 @attrs.frozen
@@ -78,3 +86,26 @@ def flattened(frame: pl.DataFrame) -> pl.DataFrame:
     for column in frame:
         add(column.name, column)
     return pl.DataFrame(columns)
+
+
+def piece_of(rows: Sequence[tuple[int, Mapping[str, str]]], *, mixed: bool = False) -> Piece:
+    """Of numbered rows that need not have the same names."""
+    names = list(dict.fromkeys(name for _, row in rows for name in row))[:_MOST_COLUMNS]
+    columns = {name: [row.get(name) for _, row in rows] for name in names}
+    frame = pl.DataFrame(columns, dict.fromkeys(names, pl.String))
+    return Piece(frame, np.array([number for number, _ in rows], np.int64), mixed=mixed)
+
+
+def with_seen_columns(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """A name that has been seen stays a column from then on."""
+    seen: dict[str, None] = {}
+    for piece in pieces:
+        if (frame := piece.frame).height:
+            if len(seen) > _MOST_COLUMNS:
+                seen = {}
+            seen |= dict.fromkeys(
+                [*frame.columns, *(_ZEEK_OPTIONAL if "conn_state" in frame.columns else ())]
+            )
+            absent = (pl.lit(None, pl.String).alias(name) for name in seen.keys() - set(frame.columns))
+            frame = frame.with_columns(absent)
+            yield attrs.evolve(piece, frame=pl.DataFrame([frame.get_column(name) for name in seen]))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from datetime import date
 from pathlib import Path
 
@@ -18,8 +19,16 @@ from oddflow_plugins.formats.text import Block, blocks, head_text
 from oddflow_plugins.sources.flows.convert import Converter
 from oddflow_plugins.sources.flows.delimited import Delimited
 from oddflow_plugins.sources.flows.json_records import document_pieces, line_pieces
-from oddflow_plugins.sources.flows.layout import FIRST_LINES, document_confidence, find_layout
-from oddflow_plugins.sources.flows.pieces import Faults, Piece, flattened
+from oddflow_plugins.sources.flows.layout import (
+    FIRST_LINES,
+    FIRST_LOG_LINES,
+    MESSAGES,
+    document_confidence,
+    find_layout,
+)
+from oddflow_plugins.sources.flows.log_lines import named_values
+from oddflow_plugins.sources.flows.names import Glossary, Vendor, plain
+from oddflow_plugins.sources.flows.pieces import Faults, Piece, flattened, piece_of, with_seen_columns
 
 BLOCK_BYTES = 6 * 2**20
 _ROWS = 131_072
@@ -52,18 +61,18 @@ def _piece(frame: pl.DataFrame, first: int) -> Piece:
 def text_pieces(
     faults: Faults, converter: Converter, mapped: Collection[str], encoding: str | None
 ) -> Iterator[Piece]:
-    input = faults.input
+    input, names = faults.input, converter.names
     if document_confidence(head_text(input) or "") is not None:
-        yield from document_pieces(faults, encoding)
+        yield from document_pieces(faults, converter.connections, encoding)
         return
     rest = blocks(input, faults.source.notice, encoding=encoding, size=BLOCK_BYTES)
     first: list[Block] = []
     lines: list[str] = []
     layout = None
-    while layout is None and len(lines) < FIRST_LINES and (block := next(rest, None)):
+    while layout is None and len(lines) < FIRST_LOG_LINES and (block := next(rest, None)):
         first.append(block)
-        lines += (line.decode() for line in block.data.split(b"\n", FIRST_LINES)[:-1])
-        layout = find_layout(lines, mapped)
+        lines += (line.decode() for line in block.data.split(b"\n", FIRST_LOG_LINES)[:-1])
+        layout = find_layout(lines, names, mapped)
     if layout is None:
         if not any(map(str.strip, lines)):
             return
@@ -75,6 +84,9 @@ def text_pieces(
     every = itertools.chain(first, rest)
     if layout.form == "json":
         yield from line_pieces(every, faults)
+    elif layout.form == "log":
+        log = Log(faults, names)
+        yield from with_seen_columns(log.piece(_numbered_lines(block, faults)) for block in every)
     elif layout.form == "kyoto":
         day = _day_in_name(faults)
         for piece in Delimited(layout, faults, converter.types).pieces(every):
@@ -82,6 +94,56 @@ def text_pieces(
             yield Piece(piece.frame.with_columns(attack.cast(pl.Float64), date=pl.lit(day)), piece.numbers)
     else:
         yield from Delimited(layout, faults, converter.types).pieces(every)
+
+
+def _numbered_lines(block: Block, faults: Faults) -> Iterable[tuple[int, str]]:
+    if block.unended:
+        faults.unended(block.first_line)
+    return enumerate(block.data.decode().split("\n")[:-1], block.first_line)
+
+
+class Log:
+    """Takes the lines of one input that name their values. Only the first known product's are read."""
+
+    def __init__(self, faults: Faults, names: Glossary) -> None:
+        self._faults, self._names = faults, names
+        self._patterned = [vendor for vendor in names.vendors if vendor.patterns]
+        self._vendor_of = functools.lru_cache(maxsize=1024)(names.vendor)
+        self._vendor = Vendor()
+
+    def piece(self, lines: Iterable[tuple[int, str]]) -> Piece:
+        rows, others = [], 0
+        for number, line in lines:
+            if not (values := named_values(line, self._patterned)):
+                others += bool(line.strip())
+                continue
+            vendor = self._vendor_of(tuple(values))
+            if vendor.name and not self._vendor.name:
+                self._vendor = vendor
+                # A product's lines need no other's patterns, which take most of the time.
+                self._patterned = [each for each in self._patterned if each is vendor]
+            if vendor.name and vendor is not self._vendor and "cef_vendor" not in values:
+                text = f"it is read as a log of {self._vendor.name}, and lines of {vendor.name} are left out"
+                self._faults.tell("lines_of_other_products", 1, text)
+            else:
+                rows.append((number, values))
+        if others:
+            self._faults.tell("other_events", others, "lines that are no flows are left out")
+        return piece_of(rows, mixed=True)
+
+
+def with_messages_read(pieces: Iterator[Piece], faults: Faults, names: Glossary) -> Iterator[Piece]:
+    """Where a log store has kept each line in a column, unparsed, those lines are the records."""
+    if (first := next(pieces, None)) is None:
+        return
+    pieces = itertools.chain([first], pieces)
+    column = next((name for name in first.frame.columns if plain(name) in MESSAGES), None)
+    if column is None or first.mixed or names.roles(first.frame.columns).keys() & {"src_ip", "dst_ip"}:
+        yield from pieces
+        return
+    log = Log(faults, names)
+    texts = ((each.numbers.tolist(), each.frame[column].cast(pl.String).fill_null("")) for each in pieces)
+    yield from with_seen_columns(log.piece(zip(*pair, strict=True)) for pair in texts)
 
 
 def _day_in_name(faults: Faults) -> str:

@@ -15,7 +15,8 @@ from oddflow_plugins.sources.flows.names import plain
 BITS = {"fin": 1, "syn": 2, "rst": 4, "psh": 8, "ack": 16, "urg": 32, "ece": 64, "cwr": 128}
 FIN, SYN, RST, PSH, ACK = 1, 2, 4, 8, 16
 
-_LETTERS = {name[0]: bit for name, bit in BITS.items()}
+_LETTERS = {name[0]: bit for name, bit in BITS.items()} | {"w": BITS["cwr"]}
+_WORDS = BITS | {"pus": PSH, "ecn": BITS["ece"]}
 # Zeek notes data and not PSH, which the last segment of a message has.
 _HISTORY = {"s": SYN, "h": SYN | ACK, "a": ACK, "d": PSH | ACK, "f": FIN, "r": RST, "i": FIN | RST, "q": SYN}
 _STATES = {
@@ -39,7 +40,8 @@ def fragments(columns: Mapping[str, pl.Series]) -> pl.Series | None:
         text = stated(columns[name].cast(pl.String)).str.to_lowercase().replace({"true": "1", "false": "0"})
         number = text.cast(pl.Float64, strict=False)
         # The lowest of IP's three flags says that more fragments follow.
-        signs.append(number % 2 == 1 if name == "ipflags" else number > 0)
+        # goflow2 before version 2 leaves them above the offset, where Don't Fragment is 16384.
+        signs.append(number % 2 == 1 if name == "ipflags" else number % 2**14 > 0)
     return functools.reduce(operator.or_, signs) if signs else None
 
 
@@ -52,9 +54,10 @@ def _usual(text: str) -> int | None:
     text = text.lower().removesuffix(".0")
     if re.fullmatch(r"[0-9]{1,4}|0x[0-9a-f]{1,4}", text):
         return int(text, 16 if "x" in text else 10) & 255
-    if (words := re.findall(r"[a-z]+", text)) and all(word in BITS for word in words):
-        return _united(BITS[word] for word in words)
-    return _united(_LETTERS.get(one, 0) for one in text) if re.fullmatch(r"[fsrpauec. ]+", text) else None
+    if (words := re.findall(r"[a-z]+", text)) and all(word[:3] in _WORDS for word in words):
+        return _united(_WORDS[word[:3]] for word in words)
+    letters = re.fullmatch(r"[fsrpauecw. ]+", text)
+    return _united(_LETTERS.get(letter, 0) for letter in text) if letters else None
 
 
 def _suricata(text: str) -> int | None:
