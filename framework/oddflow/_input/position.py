@@ -20,6 +20,7 @@ from oddflow._core.contract.records import Records
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
 from oddflow._input.following import HEAD_BYTES, TAIL_BYTES, GrowingFile, head_size
 from oddflow._input.inputs import Input
+from oddflow._input.timeline import was_misdated
 
 _MOST_MARKS = 1000
 _NEVER = np.iinfo(np.int64).min
@@ -78,7 +79,7 @@ class Reading:
         self._seen = old["taken"] if old else 0
         self._passed = self._skipped = 0
         self._unit = "rows"
-        self._fresh = False
+        self._fresh = self._by_count = False
         self._mark, self._new = old or new, new
         self.needless = bool(old and new and is_read(old, new))
         """True if all of it has been taken."""
@@ -104,12 +105,9 @@ class Reading:
             return item
         self._unit = {Chunk: "rows", Records: "records", Images: "frames"}.get(type(item), "rows")
         times = _times(item)
-        if times is None:
-            keep = np.arange(self._passed, self._passed + len(item)) >= self._seen
-        elif self._after is None:
-            keep = times > np.maximum.accumulate(np.r_[self._position.last_time, times[:-1]])
-        else:
-            keep = (times > self._after) | (times == _NEVER)
+        keep = np.ones(len(item), bool) if times is None else self._is_later(times)
+        if times is None or self._by_count:
+            keep &= np.arange(self._passed, self._passed + len(item)) >= self._seen
         count = int(np.count_nonzero(keep))
         if self._fresh and count < len(item):
             self._journal.count("source", f"late_{self._unit}", len(item) - count)
@@ -120,6 +118,17 @@ class Reading:
             self._fresh = True
             self._tell()
         return item if count == len(item) else _picked(item, keep)
+
+    def _is_later(self, times: np.ndarray) -> np.ndarray:
+        position = self._position
+        if was_misdated(position.last_time, times.item(0)):
+            self._journal.notice(
+                f"{self._input.name}: the last time seen is in the future, and is set aside."
+            )
+            position.last_time, self._by_count = _NEVER, True
+        if self._after is None:
+            return times > np.maximum.accumulate(np.r_[position.last_time, times[:-1]])
+        return (times > self._after) | (times == _NEVER) | was_misdated(self._after, times.item(0))
 
     def took(self, item: Any) -> None:
         """Call it with each whole item, once its new part has gone through the pipeline."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+import time
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import Any
@@ -21,6 +22,7 @@ from oddflow._input.series import Rows, SeriesSet
 LABEL, NO_GAP = "label", "no_gap"
 LONGEST_MARKED_GAP = 10_000
 _STEPS_TO_LEARN = 8
+_DAY = 86_400 * 10**6
 
 
 class Timeline:
@@ -120,6 +122,8 @@ class Timeline:
             return None
         if np.isnat(times.view("datetime64[us]")).any():
             raise InputError(f"{name}: a row has no time.")
+        if previous is not None and was_misdated(previous, times.item(0)):
+            previous = None
         steps = np.diff(times, prepend=times[0] - 1 if previous is None else previous)
         if (steps <= 0).any():
             at = int((steps <= 0).argmax())
@@ -180,6 +184,12 @@ class Timeline:
             median = statistics.median_low(steps)
             regular = sum(_alike(step, median) for step in steps) >= 0.75 * len(steps)
             self.step = median if regular else 0
+
+
+def was_misdated(last: int, following: int) -> bool:
+    """Whether a stream's last time came from a wrong clock: it is over a month ahead, unlike the next."""
+    now = time.time_ns() // 1000
+    return last > now + 30 * _DAY and following < now + _DAY
 
 
 def _alike(steps: Any, step: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.sources.table.context import Context, OpenBin
+from oddflow_plugins.formats.dates import DAY
+from oddflow_plugins.sources.table.context import Context, OpenBin, future
 from oddflow_plugins.sources.table.keys import Series
 from oddflow_plugins.sources.table.ordering import (
     LABEL,
@@ -120,9 +121,10 @@ class Grid:
         for chunk in chunks:
             self._follow(chunk.columns if self._series is None else self._series.columns)
             if (held := memory.open_bin) is not None:
-                if self._continues(held, chunk):
+                misdated = ticks(chunk)[0] <= future() < held["last_tick"] - 30 * DAY
+                if not misdated and self._continues(held, chunk):
                     seen = self._take_up(held)
-                else:
+                elif not misdated:
                     yield from memory.close_bin()
                 memory.open_bin = None
             if seen is not None and not len(chunk := self._unseen(chunk, *seen)):

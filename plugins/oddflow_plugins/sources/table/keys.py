@@ -18,6 +18,8 @@ from oddflow_plugins.sources.table.sheets import SAMPLE_ROWS, Batch, Sheet
 _TURNS_REMEMBERED = 1000
 # A number as a spreadsheet may save it.
 _RETYPED = r"^([0-9](\.[0-9]+)?[eE]\+[0-9][0-9]?|[０-９]+)$"
+# A terminal's colour codes, and the padding of fixed-width exports.
+_INVISIBLE = r"\x1b\[[0-9;]*m|\x00"
 
 REGULAR = 0.65
 """The least share of regular steps. Random times have about a quarter."""
@@ -51,7 +53,8 @@ def _tidied(cells: pl.Series) -> pl.Series:
     """Keys that look the same are the same. There are few, so each is looked at once."""
     text = cells.cast(pl.String).fill_null("")
     written = text.unique()
-    tidy = written.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True).str.strip_chars()
+    tidy = written.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
+    tidy = tidy.str.replace_all(_INVISIBLE, "").str.strip_chars()
     tidy = tidy.str.strip_suffix(".0") if cells.dtype.is_float() else tidy
     if len(numbers := tidy.filter(tidy.str.contains(_RETYPED)).unique()):
         tidy = tidy.replace(numbers, pl.Series([f"{float(cell):.0f}" for cell in numbers]))
@@ -347,6 +350,8 @@ class KeySample:
         if found.usual < 1.5 * best.usual:
             # One series may be polled much more often than the rest.
             calmer = best.short >= 0.05 and found.short <= best.short / 3
+            # Series that are still mixed take long and short steps in turn.
+            calmer |= best.series > 1 and best.regular <= 0.95 and 1 - found.regular <= (1 - best.regular) / 3
             return calmer and found.steady > max(1, best.steady) and not nameless_number
         # Evenly spaced rows, dealt out in turn, may be one series with a column that merely cycles.
         even = best.regular >= REGULAR and best.short < 0.02

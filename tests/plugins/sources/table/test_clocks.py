@@ -5,8 +5,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+import tomli_w
+from click.testing import CliRunner
 
 import oddflow
+from oddflow._cli import main
 from tests.plugins.sources.table.saved import Listening, Read
 from tests.plugins.sources.table.test_live_tables import lines_taken, live
 from tests.plugins.sources.table.test_time_order import START, table
@@ -59,6 +62,27 @@ def test_a_row_of_now_does_not_wait_after_a_gap():
     now = int(datetime.now(UTC).timestamp())
     rows = [(now - 86400 + 60 * at, at) for at in range(5)] + [(now - 60, 5), (now, 6)]
     assert lines_taken(table("time,a", rows)) == list(range(2, 9))
+
+
+@pytest.mark.parametrize("bin", [None, "1m"])
+def test_a_state_whose_last_time_is_in_the_future_goes_on(bin, tmp_path):
+    manifest = {"warmup": 5, "detectors": {"pca-q": {}}} | ({"bin": bin} if bin else {})
+    for name, start in (("a", START + FAR), ("b", START)):
+        rows = [(start + 60 * at, 7 * at % 11, 3 * at % 7) for at in range(9)]
+        (tmp_path / name).write_text("\n".join(table("time,a,b", rows)) + "\n")
+        (tmp_path / "m.toml").write_text(tomli_w.dumps(manifest))
+        arguments = [
+            tmp_path / name,
+            "-m",
+            tmp_path / "m.toml",
+            "--state",
+            tmp_path / "s",
+            "-o",
+            tmp_path / "o",
+        ]
+        result = CliRunner().invoke(main, ["run", *map(str, arguments), *["--finish"] * (name == "b")])
+        assert result.exit_code == 0, result.output
+    assert (tmp_path / "o" / "scores.csv").read_text().count("2023-11-14T") == 9
 
 
 def local(zone, start, minutes=20, count=24, form="%F %T"):

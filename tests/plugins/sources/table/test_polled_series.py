@@ -77,6 +77,13 @@ def test_two_columns_may_make_the_key_and_a_status_is_none():
     assert_lined_up(Read(table("time,a,b,in,out,c", rows)), lambda at: f"r{at // 3}/e{at % 3}")
 
 
+def test_a_router_with_one_port_does_not_hide_the_ports_of_another():
+    ports = [("r1", "e0"), ("r1", "e1"), ("r2\0", "\x1b[32me0\x1b[0m")]
+    rows = [(START + 300 * turn + at, *port, turn) for turn in range(12) for at, port in enumerate(ports)]
+    read = Read(table("time,host,interface,v", rows))
+    assert read.columns == ("r1/e0", "r1/e1", "r2/e0") and read.values[-1].tolist() == [11] * 3
+
+
 def test_missed_polls_are_missing_cells():
     lost = np.random.default_rng(2).random(6 * ROUNDS) < 0.15
     read = Read(
