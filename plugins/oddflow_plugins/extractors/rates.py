@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 import oddflow
+from oddflow_plugins.formats.dates import over_skipped_hours
 
 _EXACT_UP_TO = 2.0**53
 
@@ -71,6 +72,8 @@ class Rates(oddflow.Extractor):
 
         elapsed = (times[1:] - known_at[:-1]) / per_unit
         rates = self._increase(known[:-1], readings[1:]) / np.where(elapsed > 0, elapsed, np.nan)
+        if data.times is not None:  # Times with no zone may have skipped an hour for summer time.
+            rates[over_skipped_hours(now, times[0].max())] = np.nan
         if self.max_rate is not None and (excess := rates > self.max_rate).any():
             self.count("rates_above_maximum", int(excess.sum()))
             rates[excess] = np.nan

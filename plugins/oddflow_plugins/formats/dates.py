@@ -1,14 +1,24 @@
-"""The ways in which people spell a date and a time of day, one cell at a time."""
+"""The ways in which people spell a date and a time of day, and the nights on which clocks change.
+
+dateutil is not used for the spellings. It takes `12.5` and `May` for dates, reads `GMT+0100` as an hour
+behind, and drops zones that it does not know. Polars infers few of them. See docs/results.md.
+"""
 
 from __future__ import annotations
 
+import functools
+import itertools
 import re
-from datetime import date
+import zoneinfo
+from datetime import date, datetime, timedelta
 from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 Order = Literal["dmy", "mdy", "ymd"]
 ORDERS: tuple[Order, ...] = ("dmy", "mdy", "ymd")
-DAY = 86_400_000_000
+HOUR, DAY = 3_600_000_000, 86_400_000_000
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: at for at, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
@@ -42,6 +52,12 @@ _SHAPES = [
     )
 ]
 _END_OF_RANGE = re.compile(r"(?<=[\dm]) [-–] (?:[\d/.-]{6,10},? )?\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?$")
+# One zone for each rule of summer time, in force or lately ended.
+_ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "Atlantic/Azores", "Asia/Jerusalem", "Africa/Cairo"),
+    *("America/New_York", "America/Mexico_City", "America/Havana", "America/Santiago", "America/Sao_Paulo"),
+    *("Australia/Sydney", "Pacific/Auckland", "Asia/Beirut", "Asia/Tehran"),
+)
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -118,3 +134,52 @@ def _clock(parts: dict[str, str]) -> int | None:
         hour = hour % 12 + 12 * (half == "p")
     clock = ((hour * 60 + minute) * 60 + second) * 10**6 + int((parts["fraction"] or "")[:6].ljust(6, "0"))
     return clock if minute < 60 and second <= 60 and clock <= DAY else None
+
+
+class Change(NamedTuple):
+    hour: int
+    """The start of the local hour that is skipped or repeated."""
+    repeated: bool
+    zone: str
+    """One in which that happens."""
+
+
+@functools.cache
+def _changes_in(year: int) -> list[Change]:
+    changes: dict[int, Change] = {}
+    days = [datetime(year, 1, 1, 12) + timedelta(days=day) for day in range(365)]
+    for zone in map(zoneinfo.ZoneInfo, _ZONES):
+        for day, next_day in itertools.pairwise(days):
+            if zone.utcoffset(day) == zone.utcoffset(next_day):
+                continue
+            for local in (day + timedelta(hours=hours) for hours in range(24)):
+                first, second = (local.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
+                if abs(second - first) == 3600:
+                    hour = (local - datetime(1970, 1, 1)) // timedelta(microseconds=1)
+                    changes.setdefault(hour, Change(hour, second > first, zone.key))
+    return sorted(changes.values())
+
+
+def changes_between(first: int, last: int) -> list[Change]:
+    """The changes of the clock, anywhere, whose hours touch these local times.
+
+    >>> night = int(np.datetime64("2024-10-27T02:30", "us").astype(int))
+    >>> [(change.repeated, change.zone) for change in changes_between(night, night)]
+    [(True, 'Europe/Berlin')]
+    """
+    since, until = (
+        1970 + int(np.datetime64(time, "us").astype("M8[Y]").astype(int)) for time in (first, last)
+    )
+    years = range(max(since, 1971), min(until, 2100) + 1)
+    return [change for year in years for change in _changes_in(year) if first - HOUR < change.hour <= last]
+
+
+def over_skipped_hours(times: NDArray[np.int64], previous: int) -> list[int]:
+    """The positions of the times that may be an hour further from the one before than they truly are."""
+    steps = np.diff(times, prepend=previous)
+    return [
+        at
+        for at in np.flatnonzero((steps > HOUR) & (steps <= 2 * HOUR)).tolist()
+        for change in changes_between(int(times[at] - steps[at]) + HOUR, int(times[at]) - HOUR)
+        if not change.repeated
+    ]

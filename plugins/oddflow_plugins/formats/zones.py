@@ -2,25 +2,15 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 import zoneinfo
 from collections.abc import Callable
-from datetime import datetime, timedelta
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-HOUR = 3600 * 10**6
+from oddflow_plugins.formats.dates import HOUR, Change, changes_between
 
-# One zone for each rule of summer time, in force or lately ended.
-_ZONES = (
-    *("Europe/Berlin", "Europe/London", "Europe/Athens", "Atlantic/Azores", "Asia/Jerusalem", "Africa/Cairo"),
-    *("America/New_York", "America/Mexico_City", "America/Havana", "America/Santiago", "America/Sao_Paulo"),
-    *("Australia/Sydney", "Pacific/Auckland", "Asia/Beirut", "Asia/Tehran"),
-)
 _AROUND = 3 * HOUR
 """The rows this near a change of the clock show how long a step is."""
 _ROWS_REMEMBERED = 2**15
@@ -59,44 +49,6 @@ class LocalClock:
             early = early.scatter(early.is_not_null().arg_true(), first[len(self._recent) :])
         self._recent = first[-_ROWS_REMEMBERED:]
         return early
-
-
-class Change(NamedTuple):
-    hour: int
-    """The start of the local hour that is skipped or repeated."""
-    repeated: bool
-    zone: str
-    """One in which that happens."""
-
-
-@functools.cache
-def _changes_in(year: int) -> list[Change]:
-    changes: dict[int, Change] = {}
-    days = [datetime(year, 1, 1, 12) + timedelta(days=day) for day in range(365)]
-    for zone in map(zoneinfo.ZoneInfo, _ZONES):
-        for day, next_day in itertools.pairwise(days):
-            if zone.utcoffset(day) == zone.utcoffset(next_day):
-                continue
-            for local in (day + timedelta(hours=hours) for hours in range(24)):
-                first, second = (local.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
-                if abs(second - first) == 3600:
-                    hour = (local - datetime(1970, 1, 1)) // timedelta(microseconds=1)
-                    changes.setdefault(hour, Change(hour, second > first, zone.key))
-    return sorted(changes.values())
-
-
-def changes_between(first: int, last: int) -> list[Change]:
-    """The changes of the clock, anywhere, whose hours touch these local times.
-
-    >>> night = int(np.datetime64("2024-10-27T02:30", "us").astype(int))
-    >>> [(change.repeated, change.zone) for change in changes_between(night, night)]
-    [(True, 'Europe/Berlin')]
-    """
-    since, until = (
-        1970 + int(np.datetime64(time, "us").astype("M8[Y]").astype(int)) for time in (first, last)
-    )
-    years = range(max(since, 1971), min(until, 2100) + 1)
-    return [change for year in years for change in _changes_in(year) if first - HOUR < change.hour <= last]
 
 
 class UnnamedClock:

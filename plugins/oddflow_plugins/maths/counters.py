@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 import oddflow
+from oddflow_plugins.formats.dates import over_skipped_hours
 
 PROOF = 12
 """This many rises with no fall show a counter: noise almost never does that."""
@@ -100,7 +101,11 @@ def as_rates(chunk: oddflow.Chunk, state: np.ndarray) -> np.ndarray:
 
     clock = chunk.rows if chunk.times is None else chunk.times.astype("datetime64[us]").view(np.int64) / 1e6
     values = np.array(chunk.values, np.float64, order="C")
+    previous = round(fields.read_at[places].max() * 1e6)
     read(values, clock + 0.0 if len(clock) else np.arange(len(values)) + 0.0, places, PROOF, ERRORS, *fields)
+    # Times with no zone may have skipped an hour for summer time, which would look like a fall.
+    for row in () if chunk.times is None else over_skipped_hours((clock * 1e6).astype(np.int64), previous):
+        values[row, fields.is_counter > 0] = np.nan
     if whole is not state:
         state[:] = whole[: len(state)]
     return for_kernels(values)

@@ -67,6 +67,36 @@ class Table(Options):
     It also reads what rrdtool, Cacti, MRTG, PRTG, Zabbix, sar, InfluxDB, Prometheus and Grafana export.
     Where the file allows two readings, it stops and names the parameter that chooses.
 
+    Files. Nested and binary columns of Parquet are left out, .npy is never unpickled, and xls is refused.
+    Columns without names are numbered from 0. A new header further down, which keeps the time's name, gives
+    the columns from there on. A last line with no line end gets a notice, as it may be cut short.
+
+    Columns. One is numbers if its first 1,000 rows, or else all its cells, hold as many numbers as words. It
+    takes both a name and values that agree to leave one out as a counter of rows, a second time, a part of
+    the time, a label or an identifier. Where a table without times skips steps of such a counter, rows are
+    missing. Of labels, `normal`, `benign` and the like are 0, `unknown` is not known, and other words are 1.
+
+    Numbers. `(5)` is -5, and `true` is 1. If no cell shows the decimal mark, `1,234` is refused, and so is
+    `1.234` between semicolons. So are two kinds of unit in a column, and `1.1K` among plain numbers. A column
+    keeps its scale in later inputs.
+
+    Times. A range stands for its start. Day and month are told apart by any date that allows one order, or
+    with a notice by days that follow each other, or by dots (day first). With `timezone`, the order of rows
+    settles the hour that comes twice, and a skipped time is refused. Bins are aligned to 1970-01-01 UTC.
+
+    Rounds. One ends when a series comes again, after a pause, or once the interval is up. Its time is about
+    that of its first reading, kept to an even step. The rows follow the quickest series.
+
+    Live. A table with a text column first waits for its series to come round, up to three times or ten
+    minutes. Series may be half an interval behind each other, and are forgotten after about 1,000 rounds of
+    absence. A row after a gap of over 100 steps waits for four more times, unless it is of the present.
+
+    Exports. rrdtool's times are the ends of intervals, and PRTG's the starts, in UTC. Of PRTG the `(RAW)`
+    columns are read, and of MRTG the finest archive, unless `bin` is coarser. Cacti's and sar's times are
+    local, so set `timezone`. InfluxDB's series are named by their tags' values, measurement and field. Items
+    of text and native histograms are left out. `ignore` takes any part of a name between slashes, and
+    `nodes.key` may name a tag. To read an export as a plain table, set `separator`, `header` or `keys`.
+
     >>> import io
     >>> text = b"Link loads\\n\\ntime;a;b\\n2024-01-02 00:05;1,5;NA\\n2024-01-02 00:00;1.000,5;2\\n"
     >>> saved = oddflow.Input("loads.csv", stream=io.BytesIO(text))

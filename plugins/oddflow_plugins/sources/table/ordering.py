@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.formats.dates import DAY
-from oddflow_plugins.formats.zones import changes_between
+from oddflow_plugins.formats.dates import DAY, changes_between
 from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, future
 from oddflow_plugins.sources.table.keys import Series
 
@@ -294,7 +293,7 @@ def _completed(rows: oddflow.Chunk, starts: NDArray[np.bool_]) -> oddflow.Chunk:
     firsts, group = np.flatnonzero(starts), np.cumsum(starts) - 1
     highest, lowest = np.fmax.reduceat(rows.values, firsts), np.fmin.reduceat(rows.values, firsts)
     fills = np.logical_or.reduceat(np.isnan(rows.values), firsts) & ~np.isnan(highest)
-    joins = (fills.any(axis=1) & ~(highest > lowest).any(axis=1))[group]
+    joins = np.take(fills.any(axis=1) & ~(highest > lowest).any(axis=1), group)
     if not joins.any():
         return rows
     channels = dict(rows.channels)

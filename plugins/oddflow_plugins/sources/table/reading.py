@@ -12,8 +12,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 import oddflow
+from oddflow_plugins.formats.dates import HOUR
 from oddflow_plugins.formats.text import SUMMARY
-from oddflow_plugins.formats.zones import HOUR
 from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, NoRows
 from oddflow_plugins.sources.table.grid import Grid, Rounds
 from oddflow_plugins.sources.table.numbers import MISSING

@@ -10,6 +10,8 @@ from click.testing import CliRunner
 
 import oddflow
 from oddflow._cli import main
+from oddflow_plugins.extractors.rates import Rates
+from oddflow_plugins.maths import counters
 from tests.plugins.sources.table.saved import Listening, Read
 from tests.plugins.sources.table.test_live_tables import lines_taken, live
 from tests.plugins.sources.table.test_time_order import START, table
@@ -106,6 +108,16 @@ def test_a_skipped_hour_is_no_gap_and_leaves_the_times_as_written(zone, start, m
     rows = features(lines, tmp_path)
     assert [f"{time:%F %T},{value:.0f}" for time, value in rows.rows()] == lines[1:]
     assert "skip the hour" in Read(lines).said and "skip the hour" in Read(live(lines)).said
+
+
+def test_a_counter_has_no_rate_across_a_skipped_hour():
+    read = Read(local("Europe/Paris", datetime(2023, 3, 25, 19), count=30))
+    chunk = oddflow.Chunk(read.values, read.columns, np.array(read.times, "datetime64[us]"))
+    rates = Rates()
+    rates.start(oddflow.Setup(columns=read.columns))
+    expected = np.where(np.isin(np.arange(30), (0, 18)), np.nan, 7 / 1200)
+    for found in (rates.transform(chunk), counters.as_rates(chunk, counters.started(read.values))):
+        np.testing.assert_allclose(found[:, 0], expected)
 
 
 def test_any_other_missing_hour_is_a_gap(tmp_path):

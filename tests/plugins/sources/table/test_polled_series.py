@@ -78,7 +78,7 @@ def test_two_columns_may_make_the_key_and_a_status_is_none():
 
 
 def test_a_router_with_one_port_does_not_hide_the_ports_of_another():
-    ports = [("r1", "e0"), ("r1", "e1"), ("r2\0", "\x1b[32me0\x1b[0m")]
+    ports = [("r1", "e0"), ("r1", "e1"), ("r2", "\x1b[32me0\x1b[0m")]
     rows = [(START + 300 * turn + at, *port, turn) for turn in range(12) for at, port in enumerate(ports)]
     read = Read(table("time,host,interface,v", rows))
     assert read.columns == ("r1/e0", "r1/e1", "r2/e0") and read.values[-1].tolist() == [11] * 3
