@@ -27,6 +27,7 @@ Unit = Literal["s", "ms", "us", "ns", "days"]
 _DECIDING_CELLS = 1000
 _MOST_DATES = 10_000
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(?:\.\d+)?(Z|[-+]\d\d:?\d\d)?")
+_DATE_AND_CLOCK = re.compile(r"(\d+)([-/.])\d\d?\2(\d+) \d\d?:\d\d(:\d\d)?( [AP]M)?")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", re.ASCII)
 _MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1, "ns": 1e-3, "days": DAY}
 # From 1973 to 5138, the number of digits tells the unit.
@@ -222,7 +223,7 @@ class TimeColumn:
         return self._from_local(times) if self._unit == "days" else times
 
     def _from_text(self, cells: pl.Series) -> pl.Series:
-        for form in [self._format] if self._format else self._iso:
+        for form in [self._format] if self._format else self._iso or self._usual_form(cells):
             try:
                 parsed = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
             except pl.exceptions.PolarsError as error:
@@ -242,6 +243,19 @@ class TimeColumn:
             for at in (0, 1)
         )
         return zoned.fill_null(self._from_local(local))
+
+    def _usual_form(self, cells: pl.Series) -> list[str]:
+        """Of a date such as 31/12/2024 23:55, once its order is known. Polars reads that many times faster."""
+        first = _DATE_AND_CLOCK.fullmatch(next(iter(cells.drop_nulls().head(1)), ""))
+        if first is None or self._zoned:
+            return []
+        order = "ymd" if len(first[1]) == 4 else self._orders[0] if len(self._orders) == 1 else ""
+        if not order or len(first[1 if order == "ymd" else 3]) != 4:
+            return []
+        date = first[2].join(f"%{part}" for part in order.replace("y", "Y"))
+        return [
+            f"{date} %{'I' if first[5] else 'H'}:%M{':%S' if first[4] else ''}{' %p' if first[5] else ''}"
+        ]
 
     def _reading(self, text: str) -> tuple[int | None, int | None]:
         """Its instant if it has an offset, and otherwise its local time."""

@@ -91,15 +91,18 @@ class UnnamedClock:
 
     def _shifted(self, written: NDArray[np.int64]) -> NDArray[np.int64]:
         """A time in a repeated hour is taken as in its first pass."""
+        if not any(self._changes.values()):
+            return written
         hours, shifts = sorted(self._changes), [0]
         for hour in hours:
             shifts.append(shifts[-1] + HOUR if self._changes[hour] else max(0, shifts[-1] - HOUR))
         return written + np.array(shifts)[np.searchsorted(np.array(hours, np.int64) + HOUR, written, "right")]
 
     def _shows(self, change: Change, written: NDArray[np.int64]) -> bool:
-        times = np.concatenate([self._recent, self._shifted(written)])
-        times -= self._shifted(np.array([change.hour]))
-        times = times[np.abs(times) <= _AROUND]
+        start = self._shifted(np.array([change.hour]))[0]
+        recent = self._recent[np.abs(self._recent - start) <= _AROUND]
+        near = written[(written >= change.hour - _AROUND) & (written <= change.hour + _AROUND)]
+        times = np.concatenate([recent, self._shifted(near)]) - start
         return _repeats_hour(times) if change.repeated else _skips_hour(times)
 
 

@@ -26,7 +26,7 @@ _LEAP_STEPS = 100
 _SHORTEST_LEAP = 60 * 10**6
 _CONFIRMING_TIMES = 5
 """A leap that this many times have followed is a real gap. More would hold up the rows after every gap."""
-_STEPS_REMEMBERED = 100
+_STEPS_REMEMBERED, _ROWS_SAMPLED = 100, 1000
 
 Floats = NDArray[np.float64]
 
@@ -197,7 +197,7 @@ class Strays:
             rows, waiting = (rows[:ready], rows[ready:]) if ready < len(rows) else (rows, None)
             if ready:
                 times = ticks(rows)
-                self._steps = self._with_steps(times)[-_STEPS_REMEMBERED:]
+                self._steps = self._with_steps(times[-_ROWS_SAMPLED:])[-_STEPS_REMEMBERED:]
                 self._latest = int(times.max(initial=self._latest or times[0]))
                 yield rows
         if waiting:
@@ -216,7 +216,7 @@ class Strays:
             moments = times[starts]
             if (latest := self._latest or self._origin(moments, horizon)) is None:
                 return rows, 0
-            steps = self._with_steps(moments)
+            steps = self._with_steps(moments[:_ROWS_SAMPLED])
             usual = np.median(steps) if len(steps) > 2 else DAY
             leap = max(_LEAP_STEPS * max(usual, self._interval), _SHORTEST_LEAP)
             before = np.maximum.accumulate(np.append(latest, moments[:-1]))
