@@ -245,7 +245,7 @@ class TimeColumn:
         return zoned.fill_null(self._from_local(local))
 
     def _usual_form(self, cells: pl.Series) -> list[str]:
-        """Of a date such as 31/12/2024 23:55, once its order is known. Polars reads that many times faster."""
+        """Of a date such as 31/12/2024 23:55, once its order is known. Polars reads that far faster."""
         first = _DATE_AND_CLOCK.fullmatch(next(iter(cells.drop_nulls().head(1)), ""))
         if first is None or self._zoned:
             return []
@@ -253,9 +253,8 @@ class TimeColumn:
         if not order or len(first[1 if order == "ymd" else 3]) != 4:
             return []
         date = first[2].join(f"%{part}" for part in order.replace("y", "Y"))
-        return [
-            f"{date} %{'I' if first[5] else 'H'}:%M{':%S' if first[4] else ''}{' %p' if first[5] else ''}"
-        ]
+        hour, half = ("%I", " %p") if first[5] else ("%H", "")
+        return [f"{date} {hour}:%M{':%S' if first[4] else ''}{half}"]
 
     def _reading(self, text: str) -> tuple[int | None, int | None]:
         """Its instant if it has an offset, and otherwise its local time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import time
 import unicodedata
 import zoneinfo
@@ -20,6 +21,8 @@ from oddflow_plugins.formats.text import check_encoding
 
 MOST_COLUMNS = 100_000
 DESCRIBES_POLLING = "describes the polling, not the traffic"
+INVISIBLE = r"\x1b\[[0-9;]*m|\x00"
+"""A terminal's colour codes, and the padding of fixed-width exports."""
 _NOTICES_OF_A_KIND = 3
 
 
@@ -96,8 +99,10 @@ class Memory(oddflow.Stateful):
         self.keys: list[str] = []
         self.implied: dict[str, str] | None = None
         """The columns that could be keys but had only one value in the first input, with that value."""
-        self.polling = (0, False)
-        """The interval in microseconds, and whether the series have times of their own."""
+        self.interval = 0
+        """Of the polls, in microseconds; 0 if there is none."""
+        self.staggered = False
+        """Whether the series have times of their own."""
         self.scales_units = scales_units
         self.unit_factors: dict[str, float] = {}
         """For each column with a unit, the size of the one that its values are given in."""
@@ -107,6 +112,7 @@ class Memory(oddflow.Stateful):
         """A stream that has such columns among its series keeps them, or they would seem to fall silent."""
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        state["interval"], state["staggered"] = state.pop("polling")
         return {**state, "keeps_polling_columns": True}
 
     def close_bin(self) -> list[oddflow.Chunk]:
@@ -201,7 +207,7 @@ def future() -> int:
 
 def as_typed(name: str) -> str:
     """Names that look the same are the same."""
-    return unicodedata.normalize("NFC", name).replace("\u00a0", " ").strip()
+    return unicodedata.normalize("NFC", re.sub(INVISIBLE, "", name)).replace("\u00a0", " ").strip()
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:

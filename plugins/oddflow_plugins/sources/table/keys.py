@@ -11,15 +11,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from oddflow_plugins.sources.table.context import MOST_COLUMNS, Context, future
+from oddflow_plugins.sources.table.context import INVISIBLE, MOST_COLUMNS, Context, future
 from oddflow_plugins.sources.table.roles import Roles, is_calendar, is_dates, is_identifier, words_of
 from oddflow_plugins.sources.table.sheets import SAMPLE_ROWS, Batch, Sheet
 
 _TURNS_REMEMBERED = 1000
 # A number as a spreadsheet may save it.
 _RETYPED = r"^([0-9](\.[0-9]+)?[eE]\+[0-9][0-9]?|[０-９]+)$"
-# A terminal's colour codes, and the padding of fixed-width exports.
-_INVISIBLE = r"\x1b\[[0-9;]*m|\x00"
 
 REGULAR = 0.65
 """The least share of regular steps. Random times have about a quarter."""
@@ -54,7 +52,7 @@ def _tidied(cells: pl.Series) -> pl.Series:
     text = cells.cast(pl.String).fill_null("")
     written = text.unique()
     tidy = written.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
-    tidy = tidy.str.replace_all(_INVISIBLE, "").str.strip_chars()
+    tidy = tidy.str.replace_all(INVISIBLE, "").str.strip_chars()
     tidy = tidy.str.strip_suffix(".0") if cells.dtype.is_float() else tidy
     if len(numbers := tidy.filter(tidy.str.contains(_RETYPED)).unique()):
         tidy = tidy.replace(numbers, pl.Series([f"{float(cell):.0f}" for cell in numbers]))

@@ -204,7 +204,7 @@ def _alignment(context: Context, lines: Sequence[str]) -> Alignment | None:
     if context.options.header is False or "  " not in whole or "\t" in whole or '"' in whole:
         return None
     best, table = Alignment(()), []
-    for at, header in enumerate(texts[:_HEADERS_TRIED]):
+    for at, header in enumerate(line.replace("\u00a0", " ") for line in texts[:_HEADERS_TRIED]):
         if not any(map(_is_value, re.split("  +", header.strip()))):
             rows = [line for line in texts[at + 1 :] if any(map(_is_value, line.split()))]
             found = Alignment.of(header, rows, _is_value) if rows else None

@@ -117,7 +117,7 @@ def _by_time(
     width = None if bin is None else bin // timedelta(microseconds=1)
     # To combine the rows of one time, a live input has to wait for the next time.
     waits = context.options.repeated in ("last", "mean", "sum")
-    interval, staggered = plan.polling
+    interval, staggered = plan.interval, plan.staggered
     rounds = None
     if plan.series and interval and width is None and (staggered or not sheet.whole):
         rounds = Rounds(interval, staggered)

@@ -37,8 +37,9 @@ class Plan:
     values: list[int] = attrs.Factory(list)
     series: Series | None = None
     """Of a long table."""
-    polling: tuple[int, bool] = (0, False)
-    """The interval in microseconds, and whether the series have times of their own."""
+    interval: int = 0
+    staggered: bool = False
+    """These two are as in `Memory`."""
     step_counter: int | None = None
     """The column that counts the steps of a table without times."""
     in_order: bool = True
@@ -220,12 +221,14 @@ def find_series(context: Context, sheet: Sheet, plan: Plan, keys: KeySample, sam
         context.notice(f"it is read as {context.export}, with {count}.")
     elif roles.keys:
         context.notice(f"it is read as a long table, with {count} named by {names}.")
-    plan.polling = memory.polling = _polling(context, keys.polling(roles.keys))
+    plan.interval, plan.staggered = _polling(context, *keys.polling(roles.keys))
 
 
-def _polling(context: Context, found: tuple[int, bool]) -> tuple[int, bool]:
+def _polling(context: Context, interval: int, staggered: bool) -> tuple[int, bool]:
     """An input that is too short to show it is polled like the one before."""
-    interval, staggered = found[0] or context.memory.polling[0], found[1] or context.memory.polling[1]
+    memory = context.memory
+    memory.interval = interval = interval or memory.interval
+    memory.staggered = staggered = staggered or memory.staggered
     if staggered and context.request.bin is None:
         if interval:
             context.notice(

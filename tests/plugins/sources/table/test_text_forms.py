@@ -32,6 +32,7 @@ FORMS = {
     "gzip": gzip.compress(TEXT.encode()),
     **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
     "decomposed accent": TEXT.replace("ü", "u\u0308"),
+    "colour codes": TEXT.replace(",b,", ",\x1b[1mb\x1b[0m,"),
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
     "cr cr lf": TEXT.replace("\n", "\r\r\n"),

@@ -76,5 +76,5 @@ def test_a_column_keeps_its_scale_from_one_input_to_the_next():
 
 def test_a_stream_that_has_measured_the_polling_goes_on_doing_so():
     source = Listening()
-    source.memory.set_state(source.memory.migrate({}, 1))
+    source.memory.set_state(source.memory.migrate({"polling": (0, False)}, 1))
     assert Read(with_column("coverage", lambda at: 99), source=source).columns == ("a", "coverage")

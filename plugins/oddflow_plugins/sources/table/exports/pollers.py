@@ -70,8 +70,11 @@ def _row(context: Context, number: int, time: str, names: Sequence[str], cells: 
 
 
 _CACTI_TIME = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
-CACTI_START = rf'(".*",".*"\n){{2}}("\D+","{_CACTI_TIME}"\n){{2}}("\D+","\d+"\n){{2}}'
-"""The graph's title, label, start, end, step and number of rows, under names in the user's language."""
+CACTI_START = (
+    rf'(".*",".*"\n){{2}}("\D+","{_CACTI_TIME}"\n){{2}}("\D+","\d+"\n){{2}}'
+    rf'(.*\n){{1,50}}?"{_CACTI_TIME}"(,"([-+.\de]*|NaN)")+\n'
+)
+"""The graph's title, label, start, end, step and number of rows, in the user's language; later, a row."""
 
 
 def cacti_csv(context: Context) -> Samples:
