@@ -82,7 +82,11 @@ class _Commands(click.Group):
             text = str(error) if isinstance(error, OddflowError) else f"{type(error).__name__}: {error}"
             users_fault = isinstance(error, InputError | ManifestError)
             hint = "" if users_fault or ctx.meta.get("debug") else " (--debug shows the traceback)"
-            say(f"Error: {' '.join(hide_secrets(text).splitlines())}{hint}")
+            # An error is one line. One about an input may show, after a blank line, what to write.
+            text, *example = hide_secrets(text).split("\n\n", isinstance(error, InputError))
+            say(f"Error: {' '.join(text.splitlines())}{hint}")
+            for line in "".join(example).splitlines():
+                say(f"  {line}")
             ctx.exit(2 if users_fault else 1)
         finally:
             logger.removeHandler(handler)

@@ -1,8 +1,9 @@
 """`oddflow watch udp://127.0.0.1:0`, with checkpoints, fed IPFIX from this process.
 
-First 200,000 flows a second, of which none may be lost. After a third of the time, half of them are a SYN
-flood from ever new sources, which must be reported. Then, for a few seconds, as fast as this process can
-send: each flow must be either received or counted as lost. Argument: the first part's seconds (default 60).
+First 200,000 flows a second, of which none may be lost, with no kernel compiled and then again with all.
+After a third of the time, half of them are a SYN flood from ever new sources, which must be reported. Then,
+for a few seconds, as fast as this process can send: each flow must be either received or counted as lost.
+Argument: the first part's seconds (default 60).
 """
 
 import ipaddress
@@ -134,7 +135,18 @@ def watch(feed, *options):
 
 def main(seconds=60.0):
     delays = []
-    watch(lambda exporter, _: steadily(exporter, 6, 2000, []), "--bin=100ms")  # So that all is compiled.
+    cache = tempfile.TemporaryDirectory()
+    os.environ["NUMBA_CACHE_DIR"] = cache.name
+    sent, _, counts, megabytes, _ = watch(lambda exporter, _: steadily(exporter, seconds, RATE, []))
+    ratio = (counts["flows"] - counts.get("late records", 0)) / sent
+    report(
+        "collector that compiles, flows counted",
+        "flows sent",
+        ratio,
+        1,
+        megabytes=megabytes,
+        note=str(counts),
+    )
     sent, took, counts, megabytes, busy = watch(lambda exporter, _: steadily(exporter, seconds, RATE, delays))
     report("spoofed flood, seconds to its alert", "5 s", min(delays, default=np.inf) / 5, 1, at_most=True)
     report("collector in that flood, memory", "1,000 MB", megabytes / 1000, 1, at_most=True)

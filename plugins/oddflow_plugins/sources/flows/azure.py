@@ -63,11 +63,11 @@ class AzureLog:
 
 def _tuples(part: Any, rule: Any) -> Iterator[tuple[Any, Any]]:
     if isinstance(part, list):
-        for one in part:
-            yield from _tuples(one, rule)
+        for member in part:
+            yield from _tuples(member, rule)
     elif isinstance(part, dict):
         rule = part.get("rule", rule)
         if isinstance(tuples := part.get("flowTuples"), list):
-            yield from ((rule, one) for one in tuples)
+            yield from ((rule, text) for text in tuples)
         for name in ("properties", "flowRecords", "flows", "flowGroups"):
             yield from _tuples(part.get(name), rule)

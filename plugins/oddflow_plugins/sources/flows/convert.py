@@ -384,7 +384,9 @@ class Converter:
     def _ends(self) -> dict[str, pl.Series]:
         def port(column: pl.Series) -> pl.Series:
             column = cells.stated(column)
-            return self._sound(column, cells.ports(column, ends["protocol"]), "a port's number")
+            numbers = cells.ports(column, ends["protocol"])
+            # A firewall may write a service's name in place of its port.
+            return numbers if self._piece.mixed else self._sound(column, numbers, "a port's number")
 
         ends: dict[str, pl.Series] = {}
         for field, convert, kind in (

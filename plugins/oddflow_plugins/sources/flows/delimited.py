@@ -51,7 +51,7 @@ class Delimited(DelimitedReader):
     def _with_tabs(self, block: Block) -> Block:
         aligned = self._layout.aligned
         assert aligned is not None
-        lines = block.data.decode().split("\n")[:-1]
+        lines = block.data.decode().replace("\xa0", " ").split("\n")[:-1]
         header = " ".join(aligned.names).split()
         rows = (
             "" if _AROUND_ALIGNED.match(line) or line.split() == header else "\t".join(aligned.cells(line))

@@ -34,9 +34,12 @@ _AWS_ENDINGS = ("OK", "NODATA", "SKIPDATA")
 _AZURE = re.compile(r'"(flowTuples|NetworkSecurityGroupFlowEvent|FlowLogFlowEvent)"')
 _WRAPPED = re.compile(rf'"({"|".join(JSON_WRAPPERS)})"\s*:\s*\[\s*\{{')
 _MESSAGE = re.compile(r'"@?message"\s*:\s*"((?:[^"\\]|\\.)*+)"')
+_MAY_BE_FLOWS = re.compile(r"\.\d+\.\d+\.\d|::|(?::\w{1,4}){7}|EF:")
+"""A quick look for an address, CEF or LEEF, which spares a table of numbers the rest."""
 _RULE = re.compile(r"[-=+_|\s]*")
 _SEPARATORS = ("\t", ",", ";", "|", SPACES)
 _MOST_COLUMNS = 2000
+_LONGEST_ALIGNED = 1000
 _UNKNOWN_NAMES = 0.4
 """The confidence in what looks like flows, but whose names say nothing."""
 
@@ -88,6 +91,8 @@ def find_layout(lines: Sequence[str], names: Glossary, mapped: Collection[str] =
     table = _table(filled, names, mapped)
     if table is not None and (table.confidence > _UNKNOWN_NAMES or _names_any(table.columns, mapped)):
         return table
+    if not (mapped or _MAY_BE_FLOWS.search("\n".join(lines[:FIRST_LOG_LINES]))):
+        return table
     aligned = _aligned(filled, names, mapped)
     # In a system's log, the first flow may come long after the first line.
     log = _log_confidence(lines[:FIRST_LOG_LINES], names, mapped)
@@ -111,11 +116,12 @@ def _log_confidence(lines: Sequence[str], names: Glossary, mapped: Collection[st
 
 
 def _aligned(filled: Sequence[tuple[int, str]], names: Glossary, mapped: Collection[str]) -> Layout | None:
-    filled = [(at, line) for at, line in filled if not _RULE.fullmatch(line)]
+    filled = [(at, line.replace("\xa0", " ")) for at, line in filled if not _RULE.fullmatch(line)]
+    addresses = [sum(map(holds_address, line[:_LONGEST_ALIGNED].split())) for _, line in filled]
     for place, (at, line) in enumerate(filled):
-        rows = [row for _, row in filled[place + 1 :] if sum(map(holds_address, row.split())) >= 2]
-        if " " not in line.strip() or len(line) > _MOST_COLUMNS or any(map(holds_address, line.split())):
+        if " " not in line.strip() or len(line) > _LONGEST_ALIGNED or addresses[place]:
             continue
+        rows = [row for (_, row), count in zip(filled[place:], addresses[place:], strict=True) if count >= 2]
         aligned = Aligned.of(line, rows, lambda name: names.knows(name) or _names_any([name], mapped))
         is_above_rows = rows and filled[place + 1][1] is rows[0] and "  " in line and "=" not in rows[0]
         if len(aligned.names) > 2 and (is_above_rows or _is_header(aligned.names, mapped, names)):

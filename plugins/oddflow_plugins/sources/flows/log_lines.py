@@ -24,6 +24,7 @@ _HEADER_TIME = re.compile(
 _CEF_CELL = r"((?:[^|\\]|\\.)*+)\|"
 _CEF = re.compile(rf"\bCEF: ?\d+\|{_CEF_CELL * 6}")
 _LEEF = re.compile(rf"\bLEEF: ?(?:1\.0|(2)\.0)\|{_CEF_CELL * 4}(?(1)(?:(\W|0?x[\da-fA-F]{{2}})\|)?)")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m|\x00")
 _ESCAPE = re.compile(r'\\([\\=|"\]])')
 # InfluxDB's lines and Prometheus' are measurements, though their labels may be addresses.
 _MEASUREMENT = re.compile(r'[\w:]+\{\w+="|[\w.-]+,\w+=\S+ \w+=\S+( \d+)?$')
@@ -50,6 +51,8 @@ def named_values(line: str, vendors: Sequence[Vendor]) -> dict[str, str]:
     """
     if len(line) > _LONGEST_LINE or _MEASUREMENT.match(line):
         return {}
+    if not line.isprintable():
+        line = _COLOUR.sub("", line).replace("\xa0", " ")
     values, text = _header_of_event(line) if "EF:" in line else ({}, line)
     is_event = bool(values)
     for vendor in vendors:
@@ -65,7 +68,7 @@ def named_values(line: str, vendors: Sequence[Vendor]) -> dict[str, str]:
     if len(values) < _FEWEST_PAIRS:
         return {}
     if "\\" in text:
-        values = {key: _ESCAPE.sub(r"\1", value) for key, value in values.items()}
+        values = {key: _ESCAPE.sub(r"\1", text) if "\\" in text else text for key, text in values.items()}
     if is_event:
         # CEF names its custom fields in others: cn2=10 cn2Label=Packets.
         for key in [key for key in values if key.endswith("Label") and key[:-5] in values]:

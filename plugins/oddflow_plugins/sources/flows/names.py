@@ -188,8 +188,8 @@ class Glossary:
             del roles["label"]  # pmacct's label is a tag of the operator's.
         if mapped.get("duration") and "end" not in mapped and roles["time"]:
             del roles["end"]
-        if LOGGED in columns and not roles["time"] and not roles.get("end"):
-            roles["end"] = (LOGGED,)  # A flow is logged once it is over.
+        if (logged := roles.pop("logged")) and not roles["time"] and not roles.get("end"):
+            roles["end"] = logged
         return {field: names for field, names in roles.items() if names}
 
     def knows(self, name: str) -> bool:
@@ -242,7 +242,7 @@ def glossary() -> Glossary:
     names["duration"][1:1] = [[name] for name in DURATION_UNITS]
     common = frozenset(name for choices in names.values() for choice in choices for name in choice)
     for field, rarer in table["rarer"].items():
-        names[field] += _choices(rarer)
+        names[field] = names.get(field, []) + _choices(rarer)
     parts = {key: _choices(listed) for key, listed in table["parts"].items()}
     for noun, pairs, fields in (
         ("address", "ends", ("src_ip", "dst_ip")),

@@ -47,7 +47,9 @@ class SflowCounters(Collector):
             (5, 1, 0xC0000201, 0, poll, 30_000 * poll, 1, 2, 108, poll, 7, 1, 1, 88, 7, *[poll] * 21)
             for poll in range(20)
         )
-        (path := folder / "counters.sflow").write_bytes(b"".join(w.to_bytes(4) for one in words for w in one))
+        (path := folder / "counters.sflow").write_bytes(
+            b"".join(w.to_bytes(4) for part in words for w in part)
+        )
         return {"input": path}
 
     def start(self, setup: oddflow.Setup) -> None:
