@@ -30,7 +30,7 @@ class Alertmanager(HttpSink):
     path = "/api/v2/alerts"
     transient = (*HttpSink.transient, "firing")
 
-    labels: dict[str, str] = oddflow.param({}, "Labels to add; give each service its own, such as a site.")
+    labels: dict[str, str] = oddflow.param({}, "Labels to add or replace; give each service its own.")
     linger: timedelta = oddflow.param(timedelta(minutes=5), "How long an alert fires after it was last sent.")
 
     def validate(self) -> None:

@@ -8,10 +8,8 @@ import sys
 import urllib.request
 from pathlib import Path
 
-import pytest
-
-import oddflow
 from oddflow._input.manifests.loading import load_manifest
+from tests.installing import install
 from tests.plugins.sinks.router import VICTIM, Router
 from tests.services import Receiver, eventually
 
@@ -62,13 +60,10 @@ def status(url):
         return json.load(answer)["status"]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the example is a script with #!")
 def test_the_examples_of_alerts_and_rules(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    install(DOCS.parent / "contrib/oddflow-bgp", monkeypatch, tmp_path)
     follow("alerting.md")
     assert [len(load_manifest(name).rules) for name in ("alerts.toml", "rules.toml")] == [1, 4]
-    Path("mitigate.py").chmod(0o755)
-    flood = oddflow.Incident(1, 1, 1, 1, 1, 1, 1.0, (), (), state="open", kind="flood").to_dict()
-    flood["subjects"] = [{"field": "dst_ip", "value": VICTIM, "role": "victim"}]
-    subprocess.run(["./mitigate.py"], input=json.dumps(flood), text=True, check=True)
-    assert Path("blackhole.log").read_text() == f"announce {VICTIM}\n"
+    (mitigation,) = (spec for spec in load_manifest("mitigate.toml").sinks if spec.name == "bgp")
+    assert mitigation.build().dry_run

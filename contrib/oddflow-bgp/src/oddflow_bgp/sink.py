@@ -205,7 +205,9 @@ class Bgp(oddflow.Sink):
 
     def _settings(self) -> Settings:
         gobgp, exabgp = (
-            (None, None) if self.dry_run else (self.gobgp, str(self.exabgp.absolute()) if self.exabgp else None)
+            (None, None)
+            if self.dry_run
+            else (self.gobgp, str(self.exabgp.absolute()) if self.exabgp else None)
         )
         if gobgp and not shutil.which("gobgp"):
             raise oddflow.ManifestError("gobgp: the command `gobgp` is not on the PATH. It comes with GoBGP.")
