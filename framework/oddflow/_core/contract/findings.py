@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from oddflow._core.contract.data import EMPTY
 from oddflow._core.contract.results import Contributor, Severity, Subject
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 @attrs.frozen
@@ -40,3 +43,6 @@ class Finding:
     contributors: Sequence[Contributor] = ()
     details: Mapping[str, Any] = EMPTY
     """JSON values for the incident's `details`."""
+    sample: Callable[[], pl.DataFrame] | None = attrs.field(default=None, eq=False)
+    """Gives some of the records that show it, with a column `weight` that makes their amounts add up to a
+    second's. It is called, if at all, before the next batch."""

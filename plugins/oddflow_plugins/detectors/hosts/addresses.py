@@ -1,11 +1,14 @@
 """Addresses as pairs of 64-bit numbers. IPv4 is mapped into IPv6, as in `::ffff:192.0.2.1`."""
 
 import ipaddress
+import socket
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+import oddflow
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -16,14 +19,16 @@ _HALF = 2**64
 def text_of(address: Any) -> str:
     number = int(address[0]) * _HALF + int(address[1])
     if number >> 32 == _MAPPED >> 32:
-        return str(ipaddress.IPv4Address(number - _MAPPED))
+        return socket.inet_ntoa((number - _MAPPED).to_bytes(4))
     return str(ipaddress.IPv6Address(number))
 
 
 def prefix_of(address: Any) -> str:
     """Its /24, or in IPv6 its /48."""
-    text = text_of(address)
-    return str(ipaddress.ip_network(f"{text}/{48 if ':' in text else 24}", strict=False))
+    high, low = int(address[0]), int(address[1])
+    if not high and low >> 32 == _MAPPED >> 32:
+        return f"{text_of((0, low >> 8 << 8))}/24"
+    return f"{text_of((high >> 16 << 16, 0))}/48"
 
 
 def network_of(text: str) -> Network:
@@ -44,3 +49,24 @@ def masks_of(networks: Iterable[Network | None]) -> NDArray[np.uint64]:
                 address, mask = address | _MAPPED, mask | (_HALF**2 - 2**32)
         rows.append((*divmod(address, _HALF), *divmod(mask, _HALF)))
     return np.array(rows, np.uint64).reshape(-1, 4)
+
+
+@oddflow.compiled(_nrt=False)
+def mixed(first: Any, second: Any) -> Any:
+    """A hash of two numbers, by SplitMix64's finaliser."""
+    x = np.uint64(first) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(second)
+    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ x >> np.uint64(31)
+
+
+@oddflow.compiled(_nrt=False)
+def host_identity(address: Any) -> Any:
+    return mixed(mixed(address[0], 0), address[1])
+
+
+@oddflow.compiled(_nrt=False)
+def prefix_identity(address: Any) -> Any:
+    if address[0] == 0:
+        return mixed(1, address[1] >> np.uint64(8))
+    return mixed(address[0] >> np.uint64(16), 0)

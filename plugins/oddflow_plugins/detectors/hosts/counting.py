@@ -7,14 +7,17 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
+from oddflow_plugins.detectors.hosts.addresses import host_identity, mixed, prefix_identity
+from oddflow_plugins.detectors.hosts.answers import note_sent
 from oddflow_plugins.detectors.hosts.learning import release, threshold_of
-from oddflow_plugins.detectors.hosts.table import Table, admit, find, key_of, mixed, turned_away
+from oddflow_plugins.detectors.hosts.table import Table, admit, find, key_of, turned_away
 
 _AMPLIFIER, _LOGIN = 1, 2
 _PORTS = np.zeros(65537, np.uint8)
 """By port. The last is for -1."""
 _PORTS[[*range(1, 443), *range(444, 1024), *s.AMPLIFIERS]] = _AMPLIFIER
 _PORTS[list(s.LOGINS)] |= _LOGIN
+_COMPLETED = s.SYN_FLAG | s.ACK_FLAG | s.FIN_FLAG
 _LEAST_SAMPLES = 30
 _HEAVY = 50
 """A record of this many sampled packets gets a row at once."""
@@ -62,6 +65,7 @@ def count(table: Table, rules: Rules, records: NDArray[Any], first: int, packets
         vector = _vector(record, packets, samples, exporter.sampling >= 8)
         if packets:
             record.flows = 1.0 if vector == s.SYN else 0.0
+        note_sent(table.sent, record, vector, stream.clock)
         for k in range(_series_of(record, vector, packets, samples, rules, work)):
             kind: Any = np.int64(work[k, 0])
             key = key_of(work[k, 1], kind)
@@ -116,6 +120,8 @@ def _vector(record: Any, packets: bool, samples: float, sampled: bool) -> int:
             return s.SYN
         if packets or (sampled and record.flags) or record.flags & (s.RST_FLAG | s.SYN_FLAG) == s.RST_FLAG:
             return s.TCP
+        if record.flags & _COMPLETED == _COMPLETED:
+            return s.TCP
         # A flow of a few bare headers has carried nothing.
         header = 64 if record.dst[0] == 0 else 84
         return s.SYN if samples <= 5 and 0 < record.bytes <= header * record.packets else s.TCP
@@ -140,18 +146,6 @@ def listed(networks: NDArray[np.uint64], address: Any) -> bool:
         if within(networks, at, address):
             return True
     return False
-
-
-@oddflow.compiled(_nrt=False)
-def host_identity(address: Any) -> Any:
-    return mixed(mixed(address[0], 0), address[1])
-
-
-@oddflow.compiled(_nrt=False)
-def prefix_identity(address: Any) -> Any:
-    if address[0] == 0:
-        return mixed(1, address[1] >> np.uint64(8))
-    return mixed(address[0] >> np.uint64(16), 0)
 
 
 @oddflow.compiled(_nrt=False)
@@ -182,7 +176,7 @@ def _series_of(record: Any, vector: int, packets: bool, samples: float, rules: R
             n = _put(work, n, s.LIMIT + at, src if out else dst, dst if out else src, out)
             taken_in, taken_out = taken_in or not out, taken_out or out
 
-    if own_dst or (has_dst and own_src and vector <= s.ICMP):
+    if own_dst or (has_dst and own_src and vector < s.UNKNOWN):
         n = _put(work, n, vector, dst, src, False)
         n = _put(work, n, s.PREFIX + vector, prefix_identity(record.dst), src, False)
     if not (has_src and has_dst and (own_src or own_dst)):
@@ -222,116 +216,120 @@ def _series_of(record: Any, vector: int, packets: bool, samples: float, rules: R
 @oddflow.compiled(_nrt=False)
 def _begin(table: Table, key: Any, kind: int, record: Any, of_source: bool) -> int:
     row = admit(table, key)
-    one, address = table.rows[row], record.src if of_source else record.dst
-    table.kinds[row], one.address[0], one.address[1] = kind, address[0], address[1]
-    one.periods = one.streak = one.missed = one.held_since = 0
-    one.weight = one.served = one.usual = one.usual_total = 0.0
+    series, address = table.rows[row], record.src if of_source else record.dst
+    table.kinds[row], series.address[0], series.address[1] = kind, address[0], address[1]
+    series.periods = series.streak = series.missed = series.held_since = 0
+    series.weight = series.served = series.usual = series.usual_total = 0.0
     for window in range(3):
         for measure in range(4):
-            one.peak[window, measure] = 0.0
-    release(one)
+            series.peak[window, measure] = series.settled[window, measure] = 0.0
+    release(series)
     return row
 
 
 @oddflow.compiled(_nrt=False)
 def _add(table: Table, rules: Rules, row: int, kind: int, record: Any, samples: float, item: Any) -> None:
-    stream, one = table.stream[0], table.rows[row]
+    stream, series = table.stream[0], table.rows[row]
     now = min(record.start, stream.clock + s.MINUTE)
     table.seen[row] = stream.clock
-    one.weight, one.served = min(one.weight + 1, 1e6), one.served + 1
+    series.weight, series.served = min(series.weight + 1, 1e6), series.served + 1
     duration = max(record.end - record.start, stream.resolution if stream.resolution > s.SECOND else 1)
     best, best_window, best_measure = 0.0, 0, 0
     for window in range(3):
-        width, opened = s.WINDOWS[window], one.opened[window]
+        width, opened = s.WINDOWS[window], series.opened[window]
         if now >= opened + width or opened > stream.clock + 2 * s.MINUTE:
-            _reopen(one, window, now)
+            _reopen(series, window, now)
             for measure in range(4):
                 if kind >= s.LIMIT:
                     rate = rules.limits[kind - s.LIMIT, measure] if measure < s.DISTINCT else np.inf
-                    one.thresholds[window, measure] = rate * (width / s.SECOND)
+                    series.thresholds[window, measure] = rate * (width / s.SECOND)
                 else:
                     level = table.levels[min(kind, s.CALLS), window, measure]
-                    limit = threshold_of(one, kind, window, measure, level, stream.age, rules.margin)
-                    one.thresholds[window, measure] = limit
+                    limit = threshold_of(series, kind, window, measure, level, stream.age, rules.margin)
+                    series.thresholds[window, measure] = limit
         elif record.end < opened - (0 if kind >= s.LIMIT else width // 2):
             continue
         # A long flow counts with the part of it that a window can hold.
-        room = min(width, one.opened[window] + width - now) if kind >= s.LIMIT else width
+        room = min(width, series.opened[window] + width - now) if kind >= s.LIMIT else width
         share = 1.0 if duration <= room else room / duration
-        one.counts[window, s.FLOWS] += share * record.flows
-        one.counts[window, s.PACKETS] += share * record.packets
-        one.counts[window, s.BYTES] += share * record.bytes
-        one.counts[window, s.SAMPLES] += samples
+        series.counts[window, s.FLOWS] += share * record.flows
+        series.counts[window, s.PACKETS] += share * record.packets
+        series.counts[window, s.BYTES] += share * record.bytes
+        series.counts[window, s.SAMPLES] += samples
         if window:
-            _count_distinct(one, window, item)
-        if one.reported and window > max(one.window, 1):
+            _count_distinct(series, window, item)
+        if series.reported and window > max(series.window, 1):
             continue  # The longest window stays full long after a burst has ended.
-        if window == 2 and kind < s.SCAN and not _keeps_pace(one):
+        if window == 2 and kind < s.SCAN and not _keeps_pace(series):
             continue
-        sure = kind >= s.LIMIT or one.counts[window, s.SAMPLES] >= _LEAST_SAMPLES
+        sure = kind >= s.LIMIT or series.counts[window, s.SAMPLES] >= _LEAST_SAMPLES
         for measure in range(4):
-            if one.counts[window, measure] > best * one.thresholds[window, measure] and (
+            if series.counts[window, measure] > best * series.thresholds[window, measure] and (
                 sure or measure == s.DISTINCT
             ):
-                best = one.counts[window, measure] / one.thresholds[window, measure]
+                best = series.counts[window, measure] / series.thresholds[window, measure]
                 best_window, best_measure = window, measure
     if best > 1 / 3:
         _note(table, row, record, best, best_window, best_measure)
 
 
 @oddflow.compiled(_nrt=False)
-def _keeps_pace(one: Any) -> bool:
+def _keeps_pace(series: Any) -> bool:
     """Whether this minute adds its tenth to the longest window, which a past burst alone may have filled."""
-    flows, distinct = one.counts[1, s.FLOWS], one.counts[1, s.DISTINCT]
-    return bool(10 * flows > one.thresholds[2, s.FLOWS] or 10 * distinct > one.thresholds[2, s.DISTINCT])
+    flows, distinct = series.counts[1, s.FLOWS], series.counts[1, s.DISTINCT]
+    return bool(
+        10 * flows > series.thresholds[2, s.FLOWS] or 10 * distinct > series.thresholds[2, s.DISTINCT]
+    )
 
 
 @oddflow.compiled(_nrt=False)
-def _reopen(one: Any, window: int, now: int) -> None:
+def _reopen(series: Any, window: int, now: int) -> None:
     for measure in range(4):
-        one.recent[window, measure] = max(one.recent[window, measure], one.counts[window, measure])
+        series.recent[window, measure] = max(series.recent[window, measure], series.counts[window, measure])
     for measure in range(5):
-        one.counts[window, measure] = 0.0
-    one.opened[window] = now
+        series.counts[window, measure] = 0.0
+    series.opened[window] = now
     if window:
-        one.chance[window - 1], one.records = 1.0, 0
+        series.chance[window - 1], series.records = 1.0, 0
         for register in range(s.REGISTERS):
-            one.registers[window - 1, register] = 0
+            series.registers[window - 1, register] = 0
 
 
 @oddflow.compiled(_nrt=False)
-def _count_distinct(one: Any, window: int, item: Any) -> None:
+def _count_distinct(series: Any, window: int, item: Any) -> None:
     """HyperLogLog with the historic inverse probability estimator: each change adds one over its chance."""
     register, rank = np.int64(item >> np.uint64(57)), 1
     while rank < 32 and not item >> np.uint64(rank) & np.uint64(1):
         rank += 1
-    before = np.int64(one.registers[window - 1, register])
+    before = np.int64(series.registers[window - 1, register])
     if rank > before:
-        one.counts[window, s.DISTINCT] += 1 / one.chance[window - 1]
-        one.chance[window - 1] -= (1 / (1 << before) - 1 / (1 << rank)) / s.REGISTERS
-        one.registers[window - 1, register] = rank
+        series.counts[window, s.DISTINCT] += 1 / series.chance[window - 1]
+        series.chance[window - 1] -= (1 / (1 << before) - 1 / (1 << rank)) / s.REGISTERS
+        series.registers[window - 1, register] = rank
 
 
 @oddflow.compiled(_nrt=False)
 def _note(table: Table, row: int, record: Any, ratio: float, window: int, measure: int) -> None:
     """Keep the record as evidence, ever more rarely, and raise the series if there is news of it."""
-    stream, one = table.stream[0], table.rows[row]
-    over = ratio > (_GOES_ON if one.reported and table.kinds[row] < s.LIMIT else 1.0)
-    news = over and (abs(stream.clock - one.raised_at) >= 10 * s.SECOND or ratio >= 1.25 * one.raised_ratio)
-    if news and not one.reported and table.kinds[row] < s.PREFIX:
+    stream, series = table.stream[0], table.rows[row]
+    over = ratio > (_GOES_ON if series.reported and table.kinds[row] < s.LIMIT else 1.0)
+    news = over and (
+        abs(stream.clock - series.raised_at) >= 10 * s.SECOND or ratio >= 1.25 * series.raised_ratio
+    )
+    if news and not series.reported and table.kinds[row] < s.PREFIX:
         stream.raised_this_second += 1
         news = stream.raised_this_second <= _MOST_HOSTS_A_SECOND
-    one.records += 1
-    if news or one.records % (1 + one.records // 128) == 0:
+    series.records += 1
+    if news or series.records % (1 + series.records // 128) == 0:
         table.evidence[stream.evidence % s.EVIDENCE] = record
-        table.evidence_keys[stream.evidence % s.EVIDENCE] = one.key
+        table.evidence_keys[stream.evidence % s.EVIDENCE] = series.key
         stream.evidence += 1
     if over:
-        one.untold[0], one.untold[1], one.untold[2] = 0 if news else stream.clock, window, measure
+        series.untold[0], series.untold[1], series.untold[2] = 0 if news else stream.clock, window, measure
     if news and stream.raised < len(table.raised):
-        one.raised_at, one.raised_ratio = (
+        series.raised_at, series.raised_ratio = (
             stream.clock,
-            max(ratio, one.raised_ratio if one.held_until else 0.0),
+            max(ratio, series.raised_ratio if series.held_until else 0.0),
         )
         raised = table.raised[stream.raised]
         raised.row, raised.window, raised.measure, raised.ratio = row, window, measure, ratio

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import oddflow
 from oddflow_plugins.detectors.hosts.addresses import network_of
-from oddflow_plugins.detectors.hosts.settings import Limit, limits_of
+from oddflow_plugins.detectors.hosts.settings import Settings, limits_of
 
 if TYPE_CHECKING:
     from oddflow_plugins.detectors.hosts.monitor import Monitor
@@ -29,7 +30,16 @@ class Hosts(oddflow.Detector):
     """
 
     takes = "records"
-    retunable = ("networks", "ignore", "limits", "prefix_limits", "margin")
+    retunable = (
+        "networks",
+        "ignore",
+        "limits",
+        "prefix_limits",
+        "margin",
+        "critical_packets",
+        "critical_bits",
+        "quiet",
+    )
 
     networks: tuple[str, ...] = oddflow.param(
         (), 'Your own prefixes, such as "203.0.113.0/24". With none, every address is watched.'
@@ -40,20 +50,34 @@ class Hosts(oddflow.Detector):
     )
     prefix_limits: dict[str, dict[str, float]] = oddflow.param({}, "The same for each prefix as a whole.")
     margin: float = oddflow.param(3.0, "How many times its own peak a host's count must be.", gt=1)
-    capacity: int = oddflow.param(100_000, "The most series that it keeps, at about 800 bytes each.", ge=256)
+    critical_packets: float = oddflow.param(
+        1e4, "A flood of this many packets a second is critical, unless it may be demand.", gt=0
+    )
+    critical_bits: float = oddflow.param(1e8, "The same in bits a second.", gt=0)
+    quiet: timedelta = oddflow.param(
+        timedelta(minutes=10), "An incident closes after this long, so that an attack's pulses are one."
+    )
+    capacity: int = oddflow.param(100_000, "The most series that it keeps, at about 850 bytes each.", ge=256)
 
     def validate(self) -> None:
-        for text in (*self.networks, *self.ignore):
-            network_of(text)
-        self.all_limits()
+        self._settings()
 
-    def all_limits(self) -> list[Limit]:
-        return limits_of(self.limits, pooled=False) + limits_of(self.prefix_limits, pooled=True)
+    def _settings(self) -> Settings:
+        return Settings(
+            [*map(network_of, self.networks)],
+            [*map(network_of, self.ignore)],
+            limits_of(self.limits, pooled=False) + limits_of(self.prefix_limits, pooled=True),
+            self.margin,
+            self.capacity,
+            self.critical_packets,
+            self.critical_bits,
+            self.quiet,
+        )
 
     def start(self, setup: oddflow.Setup) -> None:
         from oddflow_plugins.detectors.hosts.monitor import Monitor
 
-        self.monitor: Monitor = Monitor(self, setup)
+        self.monitor: Monitor = Monitor(self._settings(), setup)
 
     def readiness(self) -> str:
         _rehearse()
@@ -75,4 +99,5 @@ def _rehearse() -> None:
         flood | {"time": (number * 20_000).cast(pl.Datetime("us")), "src_port": number % 2 * 123}
     )
     (hosts := Hosts(capacity=256)).start(oddflow.Setup())
-    list(hosts.detect(oddflow.Records(frame)))
+    stream = frame.with_columns(pl.col("time") + pl.duration(minutes=2), src_port=5000, packets=1e3)
+    list(hosts.detect(oddflow.Records(pl.concat([frame, stream], how="vertical_relaxed"))))

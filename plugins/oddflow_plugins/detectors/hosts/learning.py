@@ -6,9 +6,12 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.table import Table, mixed
+from oddflow_plugins.detectors.hosts.addresses import mixed
+from oddflow_plugins.detectors.hosts.table import Table
 
 _HALF_LIFE = 7 * s.DAY
+_SETTLING = 6 * s.HOUR
+"""What is settled doubles in no less, so an attack that grows faster cannot teach its way in."""
 _KNOWN = 6
 """A series that has had traffic in this many periods is no longer a newcomer."""
 _SCANNERS_MEMORY = 6 * s.HOUR
@@ -21,17 +24,19 @@ _LONGEST_AGO = -(2**62)
 
 @oddflow.compiled(_nrt=False)
 def threshold_of(
-    one: Any, kind: int, window: int, measure: int, level: float, age: int, margin: float
+    series: Any, kind: int, window: int, measure: int, level: float, age: int, margin: float
 ) -> Any:
     if kind > s.CALLS:
         return np.inf
-    own = margin * one.peak[window, measure]
+    own = margin * series.peak[window, measure]
+    if kind < s.SCAN:
+        own = min(own, margin**2 * max(series.settled[window, measure], s.FLOORS[kind, window, measure] / 3))
     plain = max(s.PLAIN[kind, window, measure], own)
     if age < s.LEARNING[window]:
         return plain
     own = max(own, s.FLOORS[kind, window, measure])
     peers = margin * level * (1 / 2 if s.SCAN <= kind <= s.GUESSING else 2 / 3)
-    if one.periods >= _KNOWN:
+    if series.periods >= _KNOWN:
         peers = min(peers, 10 * own)  # A small host is not lost among large ones.
     # The peaks of a short past are too low.
     learned = max(own, peers) * (1 + 2 * s.LEARNING[window] / age)
@@ -39,14 +44,16 @@ def threshold_of(
 
 
 @oddflow.compiled(_nrt=False)
-def release(one: Any) -> None:
+def release(series: Any) -> None:
     """Forget all that a series has counted but not learned."""
-    one.held_until = one.untold[0] = one.raised_at = one.records = 0
-    one.reported, one.window, one.raised_ratio = False, 2, 0.0
+    series.held_until = series.untold[0] = series.raised_at = series.records = 0
+    series.reported, series.window, series.raised_ratio = False, 2, 0.0
     for window in range(3):
-        one.opened[window] = _LONGEST_AGO
+        series.opened[window] = _LONGEST_AGO
         for measure in range(4):
-            one.recent[window, measure] = one.pending[window, measure] = one.counts[window, measure] = 0.0
+            series.recent[window, measure] = series.pending[window, measure] = series.counts[
+                window, measure
+            ] = 0.0
 
 
 @oddflow.compiled(_nrt=False)
@@ -57,28 +64,35 @@ def end_period(table: Table, since: int, elapsed: int) -> None:
     """
     stream = table.stream[0]
     fading = 0.5 ** (elapsed / _HALF_LIFE)
+    settling = np.inf if stream.age <= s.LEARNING[2] else 2 ** (elapsed / _SETTLING)
     for peer in table.peers.flat:
         forgotten = peer.held and abs(stream.clock - peer.time) > _SCANNERS_MEMORY
         peer.count = 0.0 if forgotten else peer.count * fading
     for row in range(stream.used):
         if table.seen[row] < since or table.kinds[row] == s.SERVING:
             continue
-        one, kind = table.rows[row], table.kinds[row]
-        if one.held_until:
+        series, kind = table.rows[row], table.kinds[row]
+        if series.held_until:
             continue
-        one.periods += 1
+        series.periods += 1
         for window in range(3):
             for measure in range(4):
-                learned = one.pending[window, measure]
-                one.peak[window, measure] = max(one.peak[window, measure] * fading, learned)
-                one.pending[window, measure] = max(one.recent[window, measure], one.counts[window, measure])
-                one.recent[window, measure] = 0.0
+                learned = series.pending[window, measure]
+                series.peak[window, measure] = max(series.peak[window, measure] * fading, learned)
+                series.pending[window, measure] = max(
+                    series.recent[window, measure], series.counts[window, measure]
+                )
+                series.recent[window, measure] = 0.0
+                settled = max(
+                    series.settled[window, measure], s.FLOORS[min(kind, s.CALLS), window, measure] / 3
+                )
+                series.settled[window, measure] = min(series.peak[window, measure], settled * settling)
                 # What a known source may do says nothing of what a stranger may.
-                stranger = one.periods < _KNOWN and stream.age > s.HOUR
+                stranger = series.periods < _KNOWN and stream.age > s.HOUR
                 if (kind < s.CALLS or (stranger and kind == s.CALLS)) and 4 * learned > s.FLOORS[
                     kind, window, measure
                 ]:
-                    _enter(table.peers[kind, window, measure], one, learned, stream.clock, False)
+                    _enter(table.peers[kind, window, measure], series, learned, stream.clock, False)
     _set_levels(table)
 
 
@@ -87,30 +101,31 @@ def end_holds(table: Table, held: Any, accept_after: int) -> None:
     """Release those of the `held` rows whose events are over, and accept those that have lasted too long."""
     clock = table.stream[0].clock
     for row in held:
-        one, kind = table.rows[row], table.kinds[row]
-        if not one.held_until:
+        series, kind = table.rows[row], table.kinds[row]
+        if not series.held_until:
             continue
-        lasted = clock - one.held_since
+        lasted = clock - series.held_since
         # What a source has done ever since the stream began, such as polling, is most likely its job.
         always = kind >= s.SCAN and lasted > s.LEARNING[2] and table.stream[0].age - lasted < s.LEARNING[1]
         accepted = kind < s.LIMIT and (always or lasted > accept_after)
-        over = not clock <= one.held_until < clock + s.DAY
+        over = not clock <= series.held_until < clock + s.DAY
         for window in range(3):
             for measure in range(4):
-                most = max(one.recent[window, measure], one.counts[window, measure])
-                if accepted or (over and kind == s.CALLS and most < 2 * one.thresholds[window, measure]):
-                    one.peak[window, measure] = max(one.peak[window, measure], most)
-                elif s.SCAN <= kind <= s.GUESSING and one.reported and most > 0:
-                    _enter(table.peers[kind, window, measure], one, most, clock, True)
+                most = max(series.recent[window, measure], series.counts[window, measure])
+                if accepted or (over and kind == s.CALLS and most < 2 * series.thresholds[window, measure]):
+                    series.peak[window, measure] = max(series.peak[window, measure], most)
+                    series.settled[window, measure] = series.peak[window, measure]
+                elif s.SCAN <= kind <= s.GUESSING and series.reported and most > 0:
+                    _enter(table.peers[kind, window, measure], series, most, clock, True)
         if accepted or over:
-            release(one)
+            release(series)
     _set_levels(table)
 
 
 @oddflow.compiled(_nrt=False)
-def _enter(peers: Any, one: Any, count: float, clock: int, held: bool) -> None:
+def _enter(peers: Any, series: Any, count: float, clock: int, held: bool) -> None:
     """Keep the largest counts, in falling order, and one for each host."""
-    host, at = mixed(one.address[0], one.address[1]), len(peers) - 1
+    host, at = mixed(series.address[0], series.address[1]), len(peers) - 1
     for other in range(len(peers)):
         if peers[other].host == host and peers[other].count > 0:
             at = other

@@ -4,56 +4,57 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import oddflow
+from oddflow_plugins.detectors.hosts import reporting, wording
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts import wording
 from oddflow_plugins.detectors.hosts.addresses import masks_of, network_of, text_of
+from oddflow_plugins.detectors.hosts.carpets import Carpet, Carpets, Likeness, Victim, block_of
 from oddflow_plugins.detectors.hosts.counting import Rules, count
-from oddflow_plugins.detectors.hosts.evidence import Evidence
-from oddflow_plugins.detectors.hosts.judging import Verdict, judge
+from oddflow_plugins.detectors.hosts.evidence import Counts, Evidence
+from oddflow_plugins.detectors.hosts.judging import Verdict, doubt, judge
 from oddflow_plugins.detectors.hosts.learning import end_holds, end_period
 from oddflow_plugins.detectors.hosts.packing import packed
+from oddflow_plugins.detectors.hosts.settings import Settings
 from oddflow_plugins.detectors.hosts.silence import Silences
-from oddflow_plugins.detectors.hosts.table import Table
+from oddflow_plugins.detectors.hosts.table import Table, from_version_1
 
-if TYPE_CHECKING:
-    from oddflow_plugins.detectors.hosts.detector import Hosts
+Raised = tuple[int, int, int, float]
+"""A series' row, and the window and measure in which it is this many times its threshold."""
 
-_WORDINGS = {
-    s.SCAN: wording.scan,
-    s.SWEEP: wording.sweep,
-    s.INNER_SWEEP: wording.sweep,
-    s.GUESSING: wording.guessing,
-    s.CALLS: wording.calls,
-}
-_CRITICAL_PACKETS, _CRITICAL_BYTES = 1e4, 1e8 / 8
 _TOP = 10
 _PRIVATE = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7", "fe80::/10")
+_ANSWER_WAIT = 15 * s.SECOND
+"""The two directions of a flow time out together, but may be in batches of different routers."""
+_MICROSECOND = timedelta(microseconds=1)
 
 
 class Monitor(oddflow.Stateful):
-    transient = ("_limits", "_rules", "_work", "_accept_after", "_shown_at")
+    state_version = 2
+    transient = ("_settings", "_rules", "_work", "_accept_after", "_shown_at", "_packets")
 
-    def __init__(self, hosts: Hosts, setup: oddflow.Setup) -> None:
-        self._limits = limits = hosts.all_limits()
+    def __init__(self, settings: Settings, setup: oddflow.Setup) -> None:
+        self._settings, limits = settings, settings.limits
         self._rules = Rules(
-            masks_of(map(network_of, hosts.networks)),
-            masks_of(map(network_of, hosts.networks or _PRIVATE)),
-            masks_of(map(network_of, hosts.ignore)),
-            masks_of(one.network for one in limits),
-            np.array([one.rates for one in limits], float).reshape(-1, 3),
-            np.array([one.outgoing for one in limits], bool),
-            np.array([one.pooled for one in limits], bool),
-            max(hosts.margin / setup.sensitivity, 1.2),
+            masks_of(settings.networks),
+            masks_of(settings.networks or map(network_of, _PRIVATE)),
+            masks_of(settings.ignored),
+            masks_of(limit.network for limit in limits),
+            np.array([limit.rates for limit in limits], float).reshape(-1, 3),
+            np.array([limit.outgoing for limit in limits], bool),
+            np.array([limit.pooled for limit in limits], bool),
+            max(settings.margin / setup.sensitivity, 1.2),
         )
         self._work = np.zeros((len(limits) + 16, 4), np.uint64)
-        self._accept_after = setup.accept_after // timedelta(microseconds=1)
-        self._shown_at = 0
-        self.table = Table.empty(hosts.capacity)
+        self._accept_after = setup.accept_after // _MICROSECOND
+        self._shown_at, self._packets = 0, False
+        self.table = Table.empty(settings.capacity)
+        self.carpets = Carpets()
+        self.pending: dict[int, tuple[int, int, Raised]] = {}
+        """By row: when it is judged again, the series' key, and how it was last raised."""
         self.exporters = {"": 0}
         self.held: set[int] = set()
         self.silences = Silences(setup.bin)
@@ -70,6 +71,9 @@ class Monitor(oddflow.Stateful):
         self.table.load(state["table"])
         super().set_state(state | {"table": self.table, "held": set(state["held"])})
 
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return state | {"table": from_version_1(state["table"])}
+
     @property
     def _stream(self) -> Any:
         return self.table.stream[0]
@@ -85,13 +89,13 @@ class Monitor(oddflow.Stateful):
         )
 
     def take(self, records: oddflow.Records) -> Iterator[oddflow.Finding]:
-        array, packets, at = packed(records, self.exporters), records.unit == "packet", 0
+        array, self._packets, at = packed(records, self.exporters), records.unit == "packet", 0
         while at < len(array):
-            at = count(self.table, self._rules, array, at, packets, self._work)
+            at = count(self.table, self._rules, array, at, self._packets, self._work)
             for raised in self.table.raised[: self._stream["raised"]].tolist():
-                yield from self._judged(Evidence(self.table, packets, *raised), raised[0], at - 1)
+                yield from self._judged(raised, at - 1)
             if self._stream["clock"] >= self._stream["next_tick"]:
-                yield from self._tick(at - 1, packets)
+                yield from self._tick(at - 1)
 
     def top_hosts(self) -> list[dict[str, Any]] | None:
         """Those that receive the most, in about the last minute. None if the last list is still fresh."""
@@ -123,73 +127,131 @@ class Monitor(oddflow.Stateful):
             ]
         ]
 
-    def _judged(self, evidence: Evidence, row: int, record: int) -> Iterator[oddflow.Finding]:
-        verdict, one, clock = judge(evidence, self._rules), evidence.series, int(self._stream["clock"])
-        if verdict is Verdict.NORMAL:
+    def _judged(self, raised: Raised, record: int, has_waited: bool = False) -> Iterator[oddflow.Finding]:
+        row, clock = raised[0], int(self._stream["clock"])
+        counts = Counts(self.table, *raised[:3])
+        if (carpet := self._carpet_holding(counts)) is not None:
+            yield from self._add_victim(carpet, counts, clock, clock, record)
+            self._hold(counts, row, Verdict.EVENT, clock)
             return
-        quiet = 70 * s.SECOND if verdict is Verdict.EARLY else _quiet(evidence)
-        if verdict in (Verdict.NOISE, Verdict.EVENT):
-            yield self._finding(evidence, record, clock, noise=verdict is Verdict.NOISE)
-        if verdict is not Verdict.NOISE:
-            if not one["held_until"]:
-                one["onset"] = evidence.onset
-                one["held_since"], one["recent"], one["raised_ratio"] = clock, 0, evidence.ratio
-            one["held_until"] = max(clock + quiet, one["held_until"])
-            one["reported"] |= verdict is Verdict.EVENT
-            one["window"] = min(one["window"], evidence.window)
-            self.held.add(row)
-
-    def _finding(self, evidence: Evidence, record: int, now: int, noise: bool = False) -> oddflow.Finding:
-        flows, packets, octets = (evidence.rate(measure) for measure in range(3))
-        critical = evidence.kind < s.SCAN and (packets >= _CRITICAL_PACKETS or octets >= _CRITICAL_BYTES)
-        if evidence.kind >= s.LIMIT:
-            limit, critical = self._limits[evidence.kind - s.LIMIT], True
-            host = str(limit.network) if limit.pooled else evidence.host
-            words = wording.limit(evidence, host, limit.outgoing, limit.rates[evidence.measure])
+        evidence = Evidence(self.table, self._rules, self._packets, raised, has_waited)
+        if not len(evidence.records):
+            return
+        verdict, series = judge(evidence), evidence.series
+        due = self.pending.pop(row, (clock + _ANSWER_WAIT,))[0]
+        if verdict is Verdict.PENDING:
+            if not has_waited:
+                self.pending[row] = due, int(series["key"]), raised
+                self._wake_at(due)
+            return
+        if verdict in (Verdict.NOISE, Verdict.DEMAND, Verdict.EVENT):
+            yield from self._reported(evidence, verdict, record, clock)
+        if verdict in (Verdict.NORMAL, Verdict.NOISE, Verdict.DEMAND):
+            series["settled"] = np.maximum(series["settled"], series["peak"])
         else:
-            words = _WORDINGS.get(evidence.kind, wording.flood)(evidence)
-        details = {
-            "bits_per_second": round(8 * octets),
-            "packets_per_second": round(packets, 2),
-            "flows_per_second": round(flows, 2),
-            **words.traffic.filters(),
-        }
-        window, measure = evidence.window, evidence.measure
-        column = f"{words.subjects[0]['value']}/{wording.measure_name(evidence)}"
-        end = min(int(evidence.records["start"][-1]), int(self._stream["clock"]) + s.MINUTE)
-        return oddflow.Finding(
-            record,
-            words.subjects,
-            words.summary,
-            words.kind,
-            score=evidence.count(measure) / float(evidence.series["thresholds"][window, measure]),
-            severity="info" if noise else "critical" if critical else "warning",
-            start=np.datetime64(min(evidence.onset, end), "us"),
-            end=np.datetime64(max(end, now), "us"),
-            quiet=timedelta(microseconds=_quiet(evidence)),
-            contributors=[
-                oddflow.Contributor(
-                    column, evidence.count(measure), float(evidence.series["peak"][window, measure]), 1.0
-                )
-            ],
-            details=details | ({"vector": words.vector} if words.vector else {}),
-        )
+            if not series["held_until"]:
+                series["onset"] = evidence.onset
+                series["held_since"], series["recent"], series["raised_ratio"] = clock, 0, evidence.ratio
+            self._hold(evidence, row, verdict, clock)
 
-    def _tick(self, record: int, packets: bool) -> Iterator[oddflow.Finding]:
+    def _hold(self, counts: Counts, row: int, verdict: Verdict, clock: int) -> None:
+        """Learn nothing from a series while its event may go on. A lasting flow is exported once a minute."""
+        slow = counts.kind < s.LIMIT and (counts.kind >= s.SCAN or counts.window == 2)
+        pause = 70 * s.SECOND if verdict is Verdict.EARLY else 10 * s.MINUTE if slow else 3 * s.MINUTE
+        series = counts.series
+        series["held_until"] = max(clock + pause, series["held_until"])
+        series["reported"] |= verdict is Verdict.EVENT
+        series["window"] = min(series["window"], counts.window)
+        self.held.add(row)
+
+    def _reported(
+        self, evidence: Evidence, verdict: Verdict, record: int, now: int
+    ) -> Iterator[oddflow.Finding]:
+        """As a finding of its own, unless it is one of many like it."""
+        demand = verdict is Verdict.DEMAND
+        if evidence.kind < s.SCAN and (evidence.kind >= s.PREFIX or not demand):
+            why = "" if demand else doubt(evidence)
+            carpet = self.carpets.of(
+                Likeness(
+                    evidence.vector,
+                    "rise" if demand else "flood",
+                    wording.vector_name(evidence),
+                    why,
+                    not why and evidence.vector != s.UNKNOWN,
+                    evidence.is_outgoing,
+                    block_of(evidence.victim),
+                )
+            )
+            carpet.spoofed |= evidence.looks_spoofed
+            yield from self._add_victim(carpet, evidence, evidence.onset, now, record)
+            if carpet.is_wide:
+                return
+        yield reporting.of_series(evidence, verdict, self._settings, record, now)
+
+    def _carpet_holding(self, counts: Counts) -> Carpet | None:
+        """A series that is reported as a part of one needs no further judging."""
+        if counts.kind >= s.SCAN or not counts.series["reported"]:
+            return None
+        return self.carpets.holding(counts.vector, counts.victim)
+
+    def _add_victim(
+        self, carpet: Carpet, counts: Counts, onset: int, now: int, record: int
+    ) -> Iterator[oddflow.Finding]:
+        measures = s.FLOWS, s.PACKETS, s.BYTES
+        minute = tuple(counts.count(measure, 1) for measure in measures)
+        usual = tuple(map(counts.usual_rate, measures))
+        victim = Victim(int(counts.series["key"]), min(onset, now), now, counts.score, minute, usual)
+        self.carpets.add(carpet, counts.victim, victim)
+        yield from self._told(carpet, record)
+
+    def _told(self, carpet: Carpet, record: int) -> Iterator[oddflow.Finding]:
+        if carpet.is_due(clock := int(self._stream["clock"])):
+            carpet.told_packets, carpet.told_at, carpet.untold = carpet.packets, clock, False
+            if (finding := reporting.of_carpet(carpet, self.table, self._settings, record)) is not None:
+                yield finding
+        elif carpet.untold:
+            self._wake_at(clock + s.SECOND)
+
+    def _wake_at(self, time: int) -> None:
+        self._stream["next_tick"] = min(self._stream["next_tick"], time)
+
+    def _catch_up(self, record: int) -> Iterator[oddflow.Finding]:
+        """Tell of the series that have been over their thresholds since they were last raised."""
+        for row in sorted(self.held):
+            series = self.table.rows[row]
+            when, window, measure = series["untold"].tolist()
+            if not (when and series["reported"]) or self.table.kinds[row] >= s.LIMIT + len(
+                self._rules.limits
+            ):
+                continue
+            series["untold"], counts = 0, Counts(self.table, row, window, measure)
+            if (carpet := self._carpet_holding(counts)) is not None:
+                yield from self._add_victim(carpet, counts, when, when, record)
+                continue
+            evidence = Evidence(self.table, self._rules, self._packets, (row, window, measure, 1.0), True)
+            if len(evidence.records):
+                yield from self._reported(evidence, Verdict.EVENT, record, when)
+
+    def _tick(self, record: int) -> Iterator[oddflow.Finding]:
         clock, age = int(self._stream["clock"]), int(self._stream["age"])
         step = 5 * s.SECOND if age < s.MINUTE else s.MINUTE
         beat = min(step, self.silences.beat)
         self._stream["next_tick"] = (clock // beat + 1) * beat
+        for row, (due, key, raised) in list(self.pending.items()):
+            if clock < due <= clock + _ANSWER_WAIT:
+                self._wake_at(due)
+                continue
+            del self.pending[row]
+            if self.table.rows["key"][row] == key:
+                yield from self._judged(raised, record, has_waited=True)
+        for carpet in self.carpets.open.values():
+            yield from self._told(carpet, record)
         yield from self.silences.findings(self.table, list(self.exporters), record)
         if clock // step == self.ticked_at // step:
             return
         self.ticked_at = clock
-        for row in sorted(self.held):
-            when, window, measure = (one := self.table.rows[row])["untold"].tolist()
-            if when and one["reported"]:
-                one["untold"], evidence = 0, Evidence(self.table, packets, row, window, measure, 1.0)
-                if len(evidence.records) and evidence.kind < s.LIMIT + len(self._limits):
-                    yield self._finding(evidence, record, when)
+        yield from self._catch_up(record)
+        self.carpets.forget(clock, self._settings.quiet // _MICROSECOND)
         if self.held:
             end_holds(self.table, np.array(sorted(self.held)), self._accept_after)
             self.held = {row for row in self.held if self.table.rows["held_until"][row]}
@@ -197,10 +259,3 @@ class Monitor(oddflow.Stateful):
         if age - self.period_age >= (10 * s.MINUTE if age > s.LEARNING[2] else step) - step // 2:
             end_period(self.table, min(self.period_starts), age - self.period_age)
             self.period_starts, self.period_age = [*self.period_starts[1:], clock], age
-
-
-def _quiet(evidence: Evidence) -> int:
-    """How long an event may pause. Exporters report a lasting flow only once a minute."""
-    if evidence.kind >= s.LIMIT:
-        return 3 * s.MINUTE
-    return 10 * s.MINUTE if evidence.kind >= s.SCAN or evidence.window == 2 else 3 * s.MINUTE

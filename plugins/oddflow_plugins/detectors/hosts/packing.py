@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.detectors.hosts.series import EXPORTERS, RECORD
+from oddflow_plugins.detectors.hosts.series import EXPORTERS, RECORD, ROUTING
 
 _DOT, _COLON, _ZERO, _A = b".:0a"
 _LONGEST_FLOW = 7 * 86400 * 10**6
@@ -28,6 +28,9 @@ def packed(records: oddflow.Records, exporters: dict[str, int]) -> NDArray[Any]:
         array[name] = np.where(np.isfinite(amounts) & (amounts >= 0), amounts, blank)
     for name in ("src_port", "dst_port", "protocol"):
         array[name] = column(name, -1)
+    for name in ROUTING:
+        if name in frame.columns and frame[name].dtype.is_integer():
+            array[name] = column(name, 0)
     array["flags"], array["fragment"] = column("tcp_flags", 0), column("fragment", False)
     # Later fragments have no ports, and most logs show them only so.
     array["fragment"] |= (array["protocol"] == 17) & (array["src_port"] == 0) & (array["dst_port"] == 0)

@@ -20,6 +20,8 @@ FLOWS, PACKETS, BYTES, DISTINCT, SAMPLES = range(5)
 
 # What a host receives, by vector. `PREFIX` plus a vector is what its /24 or /48 receives.
 SYN, REFLECTION, FRAGMENT, ICMP, UDP, TCP, OTHER, UNKNOWN, PREFIX = range(9)
+ORDINARY = (UDP, TCP, OTHER)
+"""The vectors that demand has too."""
 # What a source does to one host, or in a sweep to many. `CALLS` is all its records that state no protocol.
 # Sweeps from inside are apart, so that those of the Internet do not make them seem usual.
 SCAN, SWEEP, INNER_SWEEP, GUESSING, CALLS = range(2 * PREFIX, 2 * PREFIX + 5)
@@ -41,7 +43,9 @@ LOGINS = {
     5900: "VNC", 5985: "WinRM",
 }  # fmt: skip
 
-FIN_FLAG, SYN_FLAG, RST_FLAG, ACK_FLAG = 1, 2, 4, 16
+FIN_FLAG, SYN_FLAG, RST_FLAG, PSH_FLAG, ACK_FLAG, URG_FLAG, ALL_FLAGS = 1, 2, 4, 8, 16, 32, 63
+HEADER_BYTES, SMALL_BYTES, FULL_BYTES = 84, 200, 500
+"""Mean sizes of packets: the most without data, the most for acknowledgements, the least for a transfer."""
 
 _NO = np.inf
 _NEVER = (_NO, _NO, _NO, _NO)
@@ -49,7 +53,7 @@ _NEVER = (_NO, _NO, _NO, _NO)
 _UNASKED = ((300, 1e3, 6e6, _NO), (100, 1e4, 1e8, 40), (400, _NO, _NO, 100))
 _ORDINARY = ((1e3, 1e4, 2.5e7, _NO), (300, 3e5, 7.5e8, 80), _NEVER)
 _CONNECTIONS = ((1e3, _NO, _NO, _NO), (300, _NO, _NO, 80), _NEVER)
-_BY_VECTOR = (_UNASKED, _UNASKED, _UNASKED, _UNASKED, _ORDINARY, _CONNECTIONS, _ORDINARY, _CONNECTIONS)
+_BY_VECTOR = (_UNASKED, _UNASKED, _UNASKED, _UNASKED, _ORDINARY, _ORDINARY, _ORDINARY, _CONNECTIONS)
 FLOORS = np.array(
     [
         *_BY_VECTOR,
@@ -65,7 +69,7 @@ FLOORS = np.array(
 _PLAIN = ((_NO, 1e3, _NO, _NO), (_NO, 1e4, _NO, 1e3), _NEVER)
 _HUGE = ((_NO, 5e4, _NO, _NO), (_NO, 2e6, _NO, _NO), _NEVER)
 _NONE = (_NEVER, _NEVER, _NEVER)
-_PLAIN_BY_VECTOR = (_PLAIN, _PLAIN, _PLAIN, _PLAIN, _HUGE, _NONE, _HUGE, _NONE)
+_PLAIN_BY_VECTOR = (_PLAIN, _PLAIN, _PLAIN, _PLAIN, _HUGE, _HUGE, _HUGE, _NONE)
 PLAIN = np.array(
     [
         *_PLAIN_BY_VECTOR,
@@ -83,16 +87,18 @@ PEERS = 12
 EXPORTERS = 1024
 EVIDENCE = 16_384
 
+ROUTING = ("src_as", "dst_as", "in_interface", "out_interface")
 RECORD = np.dtype(
     [
         ("src", "u8", 2), ("dst", "u8", 2), ("start", "i8"), ("end", "i8"),
         ("flows", "f8"), ("packets", "f8"), ("bytes", "f8"),
         ("src_port", "i4"), ("dst_port", "i4"), ("protocol", "i2"), ("flags", "i2"),
-        ("exporter", "u2"), ("fragment", "?"),
+        ("exporter", "u2"), ("fragment", "?"), *[(name, "u4") for name in ROUTING],
     ],
     align=True,
 )  # fmt: skip
-"""An address is two halves of an IPv6 address, 0 if unknown. Unknown ports and protocols are -1."""
+"""An address is two halves of an IPv6 address, 0 if unknown. Unknown ports and protocols are -1, and
+unknown `ROUTING` is 0."""
 
 # A sender's unbroken beats, its silent ones, and its records in this one. Then the usual records in
 # a beat: its own, and the whole network's.
@@ -108,6 +114,8 @@ SERIES = np.dtype(
         ("opened", "i8", 3), ("counts", "f8", (3, 5)), ("thresholds", "f4", (3, 4)),
         # The most that a window has held: in this period, in the one before, and in all that was learned.
         ("recent", "f4", (3, 4)), ("pending", "f4", (3, 4)), ("peak", "f4", (3, 4)),
+        # It follows `peak`, but upwards only slowly.
+        ("settled", "f4", (3, 4)),
         ("periods", "i4"), ("records", "i4"), ("weight", "f4"),
         *_PULSE,
         # While it is held, nothing is learned from it. It is reported if it is held for an event of its own.
@@ -129,5 +137,8 @@ STREAM = np.dtype(
         ("raised", "i8"), ("raised_this_second", "i8"),
     ]
 )  # fmt: skip
+
+SENT = np.dtype([("mark", "u4"), ("minute", "i4"), ("packets", "f4", 2), ("bytes", "f4", 2)])
+"""The amounts are of that minute and of the one before."""
 
 RAISED = np.dtype([("row", "i8"), ("window", "i8"), ("measure", "i8"), ("ratio", "f8")])

@@ -1,6 +1,7 @@
-"""The user's networks and limits, checked and turned into arrays."""
+"""The user's networks and limits, checked and parsed."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import NamedTuple
 
 from oddflow_plugins.detectors.hosts.addresses import Network, network_of
@@ -18,6 +19,19 @@ class Limit(NamedTuple):
     """Flows, packets and bytes a second."""
 
 
+class Settings(NamedTuple):
+    """The detector's parameters, parsed."""
+
+    networks: list[Network]
+    ignored: list[Network]
+    limits: list[Limit]
+    margin: float
+    capacity: int
+    critical_packets: float
+    critical_bits: float
+    quiet: timedelta
+
+
 def limits_of(tables: Mapping[str, Mapping[str, float]], pooled: bool) -> list[Limit]:
     """The narrowest first."""
     known = [name + side for side in ("", "_out") for name in _MEASURES]
@@ -33,4 +47,4 @@ def limits_of(tables: Mapping[str, Mapping[str, float]], pooled: bool) -> list[L
             if any(name + side in table for name in _MEASURES):
                 rates = (table.get(name + side, float("inf")) / unit for name, unit in _MEASURES.items())
                 limits.append(Limit(network, pooled, bool(side), tuple(rates)))
-    return sorted(limits, key=lambda one: one.network.num_addresses if one.network else float("inf"))
+    return sorted(limits, key=lambda limit: limit.network.num_addresses if limit.network else float("inf"))

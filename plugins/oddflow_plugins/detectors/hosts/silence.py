@@ -78,8 +78,8 @@ def _worded(
 @oddflow.compiled
 def _silent_exporters(exporters: NDArray[Any], steady: int, least: int, most: int) -> NDArray[np.int64]:
     total, silent = 0.0, np.zeros(len(exporters), np.bool_)
-    for one in exporters:
-        total += one.served
+    for sender in exporters:
+        total += sender.served
     for at in range(len(exporters)):
         silent[at] = _is_silent(exporters[at], total, steady, least, most, 30) and at > 0
     return np.flatnonzero(silent)
@@ -90,30 +90,32 @@ def _silent_servers(table: Table, total: float) -> NDArray[np.int64]:
     silent = np.zeros(table.stream[0].used, np.bool_)
     for row in range(len(silent)):
         if table.kinds[row] == s.SERVING:
-            one = table.rows[row]
-            clients = max(one.recent[2, s.DISTINCT], one.counts[2, s.DISTINCT])
-            silent[row] = _is_silent(one, total, 30, 3, s.DAY // s.MINUTE, 200) and clients >= _LEAST_CLIENTS
+            sender = table.rows[row]
+            clients = max(sender.recent[2, s.DISTINCT], sender.counts[2, s.DISTINCT])
+            silent[row] = (
+                _is_silent(sender, total, 30, 3, s.DAY // s.MINUTE, 200) and clients >= _LEAST_CLIENTS
+            )
     return np.flatnonzero(silent)
 
 
 @oddflow.compiled(_nrt=False)
-def _is_silent(one: Any, total: float, steady: int, least: int, most: int, records: int) -> bool:
+def _is_silent(sender: Any, total: float, steady: int, least: int, most: int, records: int) -> bool:
     """Whether one with records in `steady` beats running has now missed both `least` beats and `records`.
 
     After `most` beats it is taken to be gone for good.
     """
-    if one.served:
-        if one.missed and (one.missed < least or one.missed * one.usual < records):
-            one.streak = 0  # Gaps are usual for it.
-        one.streak, one.missed = one.streak + 1, 0
-        weight = 1 / min(one.streak, steady)
-        one.usual += weight * (one.served - one.usual)
-        one.usual_total += weight * (total - one.usual_total)
-        one.served = 0.0
+    if sender.served:
+        if sender.missed and (sender.missed < least or sender.missed * sender.usual < records):
+            sender.streak = 0  # Gaps are usual for it.
+        sender.streak, sender.missed = sender.streak + 1, 0
+        weight = 1 / min(sender.streak, steady)
+        sender.usual += weight * (sender.served - sender.usual)
+        sender.usual_total += weight * (total - sender.usual_total)
+        sender.served = 0.0
         return False
-    others_go_on = total >= (one.usual_total - one.usual) / 4
-    if one.streak < steady or one.missed >= most or not (others_go_on or one.missed >= least):
-        one.streak = one.missed = 0
+    others_go_on = total >= (sender.usual_total - sender.usual) / 4
+    if sender.streak < steady or sender.missed >= most or not (others_go_on or sender.missed >= least):
+        sender.streak = sender.missed = 0
         return False
-    one.missed += 1
-    return bool(one.missed >= least and one.missed * one.usual >= records)
+    sender.missed += 1
+    return bool(sender.missed >= least and sender.missed * sender.usual >= records)

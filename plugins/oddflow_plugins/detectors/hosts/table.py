@@ -1,5 +1,6 @@
 """A bounded table of series, which spoofed addresses can neither grow nor flush."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
+from oddflow_plugins.detectors.hosts.addresses import mixed
 
 _WAYS = 8
 _MOST_RAISED = 64
@@ -33,6 +35,8 @@ class Table(NamedTuple):
     evidence_keys: NDArray[np.uint64]
     """With `evidence`, a ring of the latest records of series that are near a threshold."""
     raised: NDArray[Any]
+    sent: NDArray[Any]
+    """The cells of `answers`."""
 
     @staticmethod
     def empty(capacity: int) -> "Table":
@@ -53,28 +57,48 @@ class Table(NamedTuple):
             np.zeros(s.EVIDENCE, s.RECORD),
             np.zeros(s.EVIDENCE, np.uint64),
             np.zeros(_MOST_RAISED, s.RAISED),
+            np.zeros(4 * buckets, s.SENT),
         )
 
     def saved(self) -> dict[str, NDArray[np.uint8]]:
         used, evidence = self.stream[0]["used"], self.stream[0]["evidence"]
         ends = {"rows": used, "kinds": used, "seen": used, "evidence": evidence, "evidence_keys": evidence}
         ends |= {"keys": 0, "places": 0, "raised": 0} | ({} if self.door.any() else {"door": 0})
-        return {name: part[: ends.get(name)].ravel().view(np.uint8) for name, part in self._asdict().items()}
+        parts = {name: part[: ends.get(name)] for name, part in self._asdict().items()}
+        recent = np.flatnonzero(self.sent["minute"] >= max(self.stream[0]["clock"] // s.MINUTE - 1, 1))
+        parts |= {"sent": self.sent[recent], "sent_at": recent}
+        return {name: part.ravel().view(np.uint8) for name, part in parts.items()}
 
     def load(self, saved: dict[str, NDArray[np.uint8]]) -> None:
         for name, part in self._asdict().items():
-            part.ravel().view(np.uint8)[: len(saved[name])] = saved[name]
+            if name != "sent":
+                part.ravel().view(np.uint8)[: len(saved[name])] = saved[name]
+        self.sent[saved["sent_at"].view(np.int64)] = saved["sent"].view(s.SENT)
         rows = self.rows[: self.stream[0]["used"]]
         self.keys[rows["place"]], self.places[rows["place"]] = rows["key"], np.arange(len(rows))
 
 
-@oddflow.compiled(_nrt=False)
-def mixed(one: Any, other: Any) -> Any:
-    """A hash of two numbers, by SplitMix64's finaliser."""
-    x = np.uint64(one) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(other)
-    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> np.uint64(31)
+def from_version_1(saved: dict[str, NDArray[np.uint8]]) -> dict[str, NDArray[np.uint8]]:
+    """Its series had no `settled`, its records nothing of routing, and there was no `sent`."""
+    rows, evidence = (
+        _widened(saved["rows"], s.SERIES, ["settled"]),
+        _widened(saved["evidence"], s.RECORD, s.ROUTING),
+    )
+    rows["settled"], nothing = rows["peak"], np.zeros(0, np.uint8)
+    return saved | {
+        "rows": rows.view(np.uint8),
+        "evidence": evidence.view(np.uint8),
+        "sent": nothing,
+        "sent_at": nothing,
+    }
+
+
+def _widened(saved: NDArray[np.uint8], dtype: Any, added: Sequence[str]) -> NDArray[Any]:
+    names = [name for name in dtype.names if name not in added]
+    old = saved.view(np.dtype([(name, dtype[name]) for name in names], align=True))
+    new = np.zeros(len(old), dtype)
+    new[names] = old
+    return new
 
 
 @oddflow.compiled(_nrt=False)

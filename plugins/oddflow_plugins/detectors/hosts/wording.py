@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from oddflow_plugins.detectors.hosts import series as s
 from oddflow_plugins.detectors.hosts.addresses import prefix_of, text_of
-from oddflow_plugins.detectors.hosts.evidence import Evidence
+from oddflow_plugins.detectors.hosts.evidence import Evidence, Sample
 
 _MEASURES = ("flows", "packets", "bytes", "sources")
 _PER = ("/s", " a minute", " in 10 minutes")
 _PROTOCOLS = {1: "ICMP", 6: "TCP", 17: "UDP", 47: "GRE", 50: "ESP", 58: "ICMP"}
-_FLAGS = {
+FLAGS = {
     s.SYN_FLAG | s.ACK_FLAG: "SYN-ACK",
     s.ACK_FLAG: "ACK",
     s.RST_FLAG: "RST",
@@ -67,22 +67,61 @@ def subject(field: str, value: object, role: str) -> Any:
     return {"field": field, "value": str(value), "role": role}
 
 
-def measure_name(evidence: Evidence) -> str:
-    return {s.SCAN: "ports", s.SWEEP: "addresses", s.INNER_SWEEP: "addresses"}.get(
-        evidence.kind, _MEASURES[evidence.measure]
-    )
-
-
-def flood(evidence: Evidence) -> Wording:
-    victim = evidence.host if evidence.kind < s.PREFIX else evidence.prefix
-    traffic = _traffic(evidence, evidence.main("src"), victim)
-    vector = _vector(evidence, traffic)
-    sources = traffic.src or _amount(evidence.distinct, "source")
+def flood(evidence: Evidence, doubt: str) -> Wording:
+    traffic, vector = _traffic(evidence, evidence.main("src"), evidence.victim), vector_name(evidence)
+    attackers = evidence.few("src") if traffic.src is None else [traffic.src]
+    sources = _listed(attackers) if attackers else _amount(evidence.distinct, "source")
+    sources += " that look spoofed" * (evidence.looks_spoofed and not attackers)
     summary = (
-        f"{vector or 'Flood'}{' flood' if vector and 'reflection' not in vector else ''} on {victim}"
-        f"{_ports(traffic)}: {_rates(evidence)} from {sources}, {_usually(evidence)}"
+        f"{_flood_name(vector)} on {traffic.dst}{_ports(traffic)}: {_rates(evidence)} from {sources}, "
+        f"{_usually(evidence)}{doubt and f'. {doubt}'}"
     )
-    return Wording("flood", summary, _subjects(traffic, ("dst", "src")), traffic, vector)
+    return Wording("flood", summary, _subjects(traffic, ("dst", "src"), attackers), traffic, vector)
+
+
+def rise(evidence: Evidence) -> Wording:
+    traffic = _traffic(evidence, evidence.main("src"), evidence.victim)
+    causes = _causes(evidence)
+    sources = _listed(causes) if causes else _amount(evidence.distinct, "source")
+    summary = (
+        f"{_demand_name(evidence)} to {traffic.dst}{_ports(traffic)} rose: {_rates(evidence)} "
+        f"{'mostly ' * bool(causes)}from {sources}, {_usually(evidence)}. It is demand, not an attack"
+    )
+    subjects = [subject("dst_ip", traffic.dst, "destination"), *map(_cause, causes)]
+    return Wording("rise", summary, subjects, traffic, vector_name(evidence))
+
+
+def carpet(
+    sample: Sample,
+    kind: str,
+    vector: str | None,
+    victims: Sequence[str],
+    cover: str,
+    filled: bool,
+    rates: Sequence[float],
+    doubt: str,
+) -> Wording:
+    """A `cover` that its victims have not `filled` is only their `range`, which nobody should block."""
+    traffic, prefixes = _traffic(sample, sample.main("src"), cover), sum("/" in name for name in victims)
+    counted = (len(victims) - prefixes, "host", "hosts"), (prefixes, "prefix", "prefixes")
+    whom = " and ".join(f"{count:,} {words[count > 1]}" for count, *words in counted if count)
+    whom = cover if list(victims) == [cover] else f"{whom} in {cover}"
+    amounts = " and ".join(
+        _rate(measure, rates[measure], 0) for measure in (s.BYTES, s.PACKETS) if rates[measure]
+    )
+    if kind == "rise":
+        causes, role = _causes(sample), "destination"
+        origin = f", mostly from {_listed(causes)}" if causes else ""
+        summary = f"{_demand_name(sample)} to {whom}{_ports(traffic)} rose: {amounts} in all{origin}"
+        summary, others = f"{summary}. It is demand, not an attack", [*map(_cause, causes)]
+    else:
+        attackers, role = sample.few("src"), "victim"
+        origin = f", from {_listed(attackers)}" if attackers else ""
+        summary = f"{_flood_name(vector)} on {whom}{_ports(traffic)}: {amounts} in all{origin}"
+        summary, others = summary + (doubt and f". {doubt}"), _subjects(traffic, ("src",), attackers)
+    largest = [subject("dst_ip", name, role) for name in victims[:5] if name != cover]
+    subjects = [subject("dst_ip", cover, role if filled else "range"), *largest, *others]
+    return Wording(kind, summary, subjects, traffic, vector)
 
 
 def calls(evidence: Evidence) -> Wording:
@@ -147,14 +186,14 @@ def silence(what: str, names: Sequence[str], span: int, usual: float) -> str:
     lasted = (
         _amount(span // s.MINUTE, "minute") if span >= 2 * s.MINUTE else _amount(span // s.SECOND, "second")
     )
-    listed = ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+    listed = _listed(names)
     return (
         f"{what}{'s' * (len(names) > 1)} {listed} {'have' if len(names) > 1 else 'has'} been silent for "
         f"{lasted}, usually {_amount(usual, 'record')} a minute"
     )
 
 
-def _traffic(evidence: Evidence, src: str | None, dst: str | None) -> Traffic:
+def _traffic(evidence: Sample, src: str | None, dst: str | None) -> Traffic:
     protocol = evidence.main("protocol")
     fragment = bool(evidence.main("fragment"))
     ports = [
@@ -166,21 +205,50 @@ def _traffic(evidence: Evidence, src: str | None, dst: str | None) -> Traffic:
     return Traffic(src, dst, protocol, ports[0], ports[1], syn, fragment)
 
 
-def _vector(evidence: Evidence, traffic: Traffic) -> str | None:
+def vector_name(evidence: Evidence) -> str | None:
     if evidence.vector == s.REFLECTION:
-        return f"{s.AMPLIFIERS.get(traffic.src_port or 0, 'UDP')} reflection"
+        return f"{s.AMPLIFIERS.get(evidence.main('src_port'), 'UDP')} reflection"
     if evidence.vector == s.FRAGMENT:
         return "Fragment"
     if evidence.vector in (s.SYN, s.TCP):
-        if evidence.vector == s.SYN or evidence.packets:
-            return _FLAGS.get(evidence.main("flags"), "SYN" if evidence.vector == s.SYN else "TCP")
-        return "TCP connection"
-    return _PROTOCOLS.get(traffic.protocol or 0)
+        if evidence.opens_connections and evidence.main("flags") not in FLAGS and not evidence.packets:
+            return "TCP connection"
+        return FLAGS.get(evidence.main("flags"), "SYN" if evidence.vector == s.SYN else "TCP")
+    return _PROTOCOLS.get(evidence.main("protocol"))
 
 
-def _subjects(traffic: Traffic, order: tuple[str, str]) -> list[dict[str, str]]:
+def _flood_name(vector: str | None) -> str:
+    return "Flood" if vector is None else vector if "reflection" in vector else f"{vector} flood"
+
+
+def _demand_name(sample: Sample) -> str:
+    return f"{_PROTOCOLS.get(sample.main('protocol'), 'The')} traffic"
+
+
+def _causes(sample: Sample) -> list[str]:
+    """The narrowest of a few addresses, a prefix and an AS that sends most of it."""
+    if hosts := sample.few("src"):
+        return hosts
+    (prefix, prefix_share), (number, share) = (sample.ranked(name)[0] for name in ("src_prefix", "src_as"))
+    if prefix_share > 1 / 2 and any(prefix):
+        return [prefix_of(prefix)]
+    return [f"AS{number}"] if share > 1 / 2 and number else []
+
+
+def _cause(name: str) -> Any:
+    return (
+        subject("src_as", name[2:], "source") if name.startswith("AS") else subject("src_ip", name, "source")
+    )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _subjects(traffic: Traffic, order: Sequence[str], attackers: Sequence[str] = ()) -> list[dict[str, str]]:
     roles = {"src": "attacker", "dst": "victim"}
     hosts = [subject(f"{side}_ip", end, roles[side]) for side in order if (end := getattr(traffic, side))]
+    hosts += [subject("src_ip", name, "attacker") for name in attackers if name != traffic.src]
     ports = {"dst_port": "service", "src_port": "vector"}
     return hosts + [
         subject(name, port, role) for name, role in ports.items() if (port := getattr(traffic, name))
@@ -202,12 +270,17 @@ def _rates(evidence: Evidence) -> str:
 def _usually(evidence: Evidence) -> str:
     if evidence.age < s.LEARNING[evidence.window]:
         return "with no past to compare yet"
-    peak = float(evidence.series["peak"][evidence.window, evidence.measure])
+    # A large event is told in bits, so its past is too.
+    large = evidence.rate(s.PACKETS) >= 100 and evidence.count(s.BYTES) and evidence.age >= s.LEARNING[1]
+    window, measure = (1, s.BYTES) if large else (evidence.window, evidence.measure)
+    peak, before = (
+        evidence.usual(window, measure),
+        "until it began to grow" if evidence.is_unsettled else "usually",
+    )
     if peak < 0.5:
-        return "usually none"
-    if evidence.measure == s.DISTINCT:
-        return f"usually at most {_amount(peak, 'source')}"
-    return f"usually at most {_rate(evidence.measure, peak, evidence.window)}"
+        return f"{before} none"
+    most = _amount(peak, "source") if measure == s.DISTINCT else _rate(measure, peak, window)
+    return f"{before} at most {most}"
 
 
 def _within(evidence: Evidence) -> str:

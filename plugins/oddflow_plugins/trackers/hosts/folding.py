@@ -101,7 +101,7 @@ class Folding(oddflow.Stateful):
             incident,
             detectors=(*incident.detectors, *part["detectors"]),
             nodes=tuple(part["nodes"]),
-            details={**incident.details, **part["details"]},
+            details={**part["details"], **incident.details},
         )
 
     def _judged(self, incident: oddflow.Incident) -> oddflow.Incident | None:

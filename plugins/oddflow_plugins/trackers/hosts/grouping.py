@@ -16,6 +16,7 @@ import attrs
 import numpy as np
 
 import oddflow
+from oddflow_plugins.trackers.hosts import evidence
 
 FIRST_ID = 10**9
 """Far above the numbers of rows, which the table's incidents go by."""
@@ -55,22 +56,29 @@ class Event:
     """By detector: the rank, kind and score of its strongest finding."""
     details: dict[str, dict[str, Any]] = attrs.Factory(dict)
     """By detector: those of its strongest finding."""
+    before: dict[str, Any] = attrs.Factory(dict)
+    """The traffic of `main` before it began."""
+    evidence: dict[str, Any] = attrs.Factory(dict)
     told: tuple[Any, float, int] = (None, 0.0, NEVER)
     """Its gist, score and end when it was last news."""
 
-    def add(self, detector: str, finding: oddflow.Finding, end: int) -> None:
+    def add(self, detector: str, finding: oddflow.Finding, end: int) -> bool:
+        """True if the finding is its leader now."""
         main = str(finding.subjects[0]["value"])
         wider, narrower = _is_within(self.main, main), _is_within(main, self.main)
         self.end, self.until = max(self.end, end), max(self.until, end + finding.quiet // _MICROSECOND)
         self.vectors = _joined(self.vectors, [_vector(finding)])
-        # A limit is the user's own word.
+        # A limit is the user's own word, and any attack says more than a rise.
         severity = oddflow.Incident.SEVERITIES.index(finding.severity)
-        rank = severity, finding.kind == "limit", finding.kind != "anomaly"
+        rank = severity, finding.kind == "limit", finding.kind not in ("anomaly", "rise")
         subjects = [dict(subject) for subject in finding.subjects]
         if strongest := wider or (not narrower and self._is_strongest(detector, rank, finding)):
             self.strongest[detector] = rank, finding.kind, float(finding.score)
             self.details[detector] = dict(finding.details)
-        if strongest and (wider or self.leader in ("", detector) or rank > self.strongest[self.leader][0]):
+        leads = strongest and (
+            wider or self.leader in ("", detector) or rank > self.strongest[self.leader][0]
+        )
+        if leads:
             self.leader, self.peak, self.hosts = detector, end, sorted(_hosts(finding))
             self.main = main if wider else self.main
             self.wording = {
@@ -85,6 +93,10 @@ class Event:
             self.subjects = _named(self.subjects, subjects)
         self.details.setdefault(detector, {})
         self._raise_to(finding.severity)
+        return leads
+
+    def is_about(self, address: str) -> bool:
+        return address == self.main or _is_within(address, self.main)
 
     def absorb(self, other: Event) -> None:
         self.start, self.end = min(self.start, other.start), max(self.end, other.end)
@@ -130,13 +142,16 @@ class Grouping(oddflow.Stateful):
     """
 
     state_version = 2
-    transient = ("_width", "_live", "_first_due", "_named", "_prefixes", "_given")
+    transient = ("_width", "_live", "_first_due", "_named", "_prefixes", "_given", "_leaders")
 
     def __init__(self, setup: oddflow.Setup) -> None:
         self._width, self._live = (setup.bin or timedelta(minutes=1)) // _MICROSECOND, setup.live
         self.open: dict[int, Event] = {}
         self.over: list[Event] = []
         """They wait for their rows."""
+        self.reservoir = evidence.Reservoir(setup)
+        self._leaders: dict[int, tuple[Event, oddflow.Finding, int]] = {}
+        """The events that have got a new leader in this batch, with that and its time."""
         self.made = 0
         self.previous = np.full(2, NEVER)
         """The starts of the last two records."""
@@ -170,11 +185,16 @@ class Grouping(oddflow.Stateful):
         return bool(self.previous[1] != NEVER)
 
     @property
+    def clock_bin(self) -> int:
+        return self.clock // self._width
+
+    @property
     def has_news(self) -> bool:
         return self.changed or bool(self.over and self._is_due(self.over[0]))
 
     def take(self, findings: Sequence[tuple[str, oddflow.Finding]], records: oddflow.Records) -> int:
         """Returns how many of the findings had no room."""
+        self.reservoir.take(records.frame)
         starts = records.frame["time"].dt.epoch("us").to_numpy()
         # One stray time closes nothing: two of three neighbouring records must have got there.
         recent = np.concatenate([self.previous, starts])
@@ -189,6 +209,8 @@ class Grouping(oddflow.Stateful):
             else:
                 touched[event.id] = event
         self._advance(int(reached[done:].max()))
+        while self._leaders:
+            self._describe(*self._leaders.popitem()[1], records)
         for event in touched.values():
             if event.take_news() or not self._live:
                 self._given.pop(event.id, None)
@@ -250,10 +272,37 @@ class Grouping(oddflow.Stateful):
             start = end if finding.start is None else microsecond_of(finding.start)
             event = Event(FIRST_ID + self.made, start, end, end, main)
             self.open[event.id], self.made = event, self.made + 1
-        event.add(detector, finding, end)
+        earlier = event.main if event.leader else None
+        if event.add(detector, finding, end):
+            self._leaders[event.id] = event, finding, time
+        if event.main != earlier:
+            event.before = evidence.totals(
+                self._traffic(event, event.start // self._width - 1, time, evidence.BINS_BEFORE)
+            )
         self._first_due = min(self._first_due, event.until)
         self._note(event)
         return event
+
+    def _traffic(self, event: Event, end: int, now: int, bins: int) -> Any:
+        """Of the bins up to `end`, as far as they are surely complete and surely still kept."""
+        latest = now // self._width
+        first, end = max(end - bins, latest - evidence.BINS_KEPT), min(end, latest - 1)
+        return evidence.involving(self.reservoir.between(first, end), event.is_about)
+
+    def _describe(self, event: Event, finding: oddflow.Finding, time: int, records: oddflow.Records) -> None:
+        """A finding that brings no sample has its host's latest traffic, or at least its own record."""
+        if finding.sample is not None:
+            during = evidence.complete(sample := finding.sample()).with_columns(sample["weight"])
+        else:
+            latest = time // self._width - 1
+            during = self._traffic(event, latest, time, latest - event.start // self._width)
+        if during is None:
+            own = evidence.complete(records.frame[finding.record]).with_columns(weight=1e6 / self._width)
+            during = evidence.involving(own, event.is_about)
+        if during is not None:
+            units = (main.column.rpartition("/")[2] for main in finding.contributors)
+            unit = next((unit for unit in units if unit in evidence.UNITS), "flows")
+            event.evidence = evidence.described(event.before, during, unit)
 
     def _home(self, finding: oddflow.Finding, main: str) -> Event | None:
         hosts = _hosts(finding)
@@ -296,7 +345,8 @@ class Grouping(oddflow.Stateful):
                     f"{detector}.{key}": value
                     for detector, details in event.details.items()
                     for key, value in details.items()
-                },
+                }
+                | event.evidence,
                 "subjects": event.subjects,
                 "importance": min(3 + math.log2(max(event.wording["score"], 1)), 30),
                 "state": state,

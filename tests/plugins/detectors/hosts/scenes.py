@@ -42,6 +42,13 @@ def syn_flood(start, seconds=10, count=30_000, **fields):
     return flows(start, seconds, count, SYN, **{"src_ip": anyone, "dst_port": 443, "bytes": 40} | fields)
 
 
+def reversed_(frame, **changes):
+    ends = {"src_ip": "dst_ip", "dst_ip": "src_ip", "src_port": "dst_port", "dst_port": "src_port"}
+    return frame.with_columns(**ends).with_columns(
+        pl.lit(v, frame[k].dtype).alias(k) for k, v in changes.items()
+    )
+
+
 def together(*parts):
     return pl.concat(parts, how="diagonal").sort("time", maintain_order=True)
 

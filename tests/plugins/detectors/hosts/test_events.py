@@ -23,6 +23,7 @@ from tests.plugins.detectors.hosts.scenes import (
     flows,
     named,
     paging,
+    reversed_,
     run,
     syn_flood,
     together,
@@ -31,13 +32,6 @@ from tests.plugins.detectors.hosts.scenes import (
 
 NETWORK = "203.0.113.0/24"
 UDP = {"protocol": 17, "src_ip": anyone, "dst_port": ephemeral}
-
-
-def reversed_(frame, **changes):
-    ends = {"src_ip": "dst_ip", "dst_ip": "src_ip", "src_port": "dst_port", "dst_port": "src_port"}
-    return frame.with_columns(**ends).with_columns(
-        pl.lit(v, frame[k].dtype).alias(k) for k, v in changes.items()
-    )
 
 
 def probes(start, count, **fields):
