@@ -165,6 +165,8 @@ def _contributor(evidence: Evidence, name: str) -> oddflow.Contributor:
         return oddflow.Contributor(
             column, evidence.count(s.DISTINCT), evidence.usual(window, s.DISTINCT), 1.0
         )
+    if evidence.kind in (s.GUESSING, s.CALLS):
+        return _rate_of(name, s.FLOWS, evidence.count(s.FLOWS, 1) / 60, evidence.usual_rate(s.FLOWS))
     measure = _telling_measure(evidence) if evidence.kind < s.SCAN else evidence.measure
     return _rate_of(name, measure, evidence.rate(measure), evidence.usual_rate(measure))
 

@@ -270,9 +270,13 @@ def _rates(evidence: Evidence) -> str:
 def _usually(evidence: Evidence) -> str:
     if evidence.age < s.LEARNING[evidence.window]:
         return "with no past to compare yet"
-    # A large event is told in bits, so its past is too.
+    # A large event is told in bits and packets, so its past is too.
     large = evidence.rate(s.PACKETS) >= 100 and evidence.count(s.BYTES) and evidence.age >= s.LEARNING[1]
-    window, measure = (1, s.BYTES) if large else (evidence.window, evidence.measure)
+    window, measure = (
+        (1, s.PACKETS if evidence.packet_bytes < s.SMALL_BYTES else s.BYTES)
+        if large
+        else (evidence.window, evidence.measure)
+    )
     peak, before = (
         evidence.usual(window, measure),
         "until it began to grow" if evidence.is_unsettled else "usually",

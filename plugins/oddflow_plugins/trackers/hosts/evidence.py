@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import ipaddress
-from collections.abc import Callable
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -131,16 +130,6 @@ def complete(records: pl.DataFrame) -> pl.DataFrame:
         *(pl.Series(name, _amounts(records, name)) for name in _TYPICAL_FLOW),
         end=pl.col("end").fill_null(pl.col("time")) if "end" in given else pl.col("time"),
     )
-
-
-def involving(records: pl.DataFrame | None, is_subject: Callable[[str], bool]) -> pl.DataFrame | None:
-    sides = [side for side in ("src_ip", "dst_ip") if records is not None and side in records.columns]
-    if records is None or not sides:
-        return None
-    named = [
-        [text is not None and is_subject(str(text)) for text in records[side].to_list()] for side in sides
-    ]
-    return found if len(found := records.filter(np.any(named, axis=0))) else None
 
 
 def totals(records: pl.DataFrame | None) -> Totals:

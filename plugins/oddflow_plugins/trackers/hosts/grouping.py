@@ -50,6 +50,7 @@ class Event:
     leader: str = ""
     """The detector that gave it."""
     peak: int = NEVER
+    peak_score: float = 0.0
     wording: dict[str, Any] = attrs.Factory(dict)
     """The fields of the incident that come from the leader."""
     strongest: dict[str, tuple[Rank, str, float]] = attrs.Factory(dict)
@@ -79,7 +80,10 @@ class Event:
             wider or self.leader in ("", detector) or rank > self.strongest[self.leader][0]
         )
         if leads:
-            self.leader, self.peak, self.hosts = detector, end, sorted(_hosts(finding))
+            # Along a plateau the peak stays at its beginning.
+            if finding.kind != self.wording.get("kind") or not 0 < finding.score / 1.1 < self.peak_score:
+                self.peak, self.peak_score = end, float(finding.score)
+            self.leader, self.hosts = detector, sorted(_hosts(finding))
             self.main = main if wider else self.main
             self.wording = {
                 "kind": finding.kind,
@@ -95,8 +99,14 @@ class Event:
         self._raise_to(finding.severity)
         return leads
 
-    def is_about(self, address: str) -> bool:
-        return address == self.main or _is_within(address, self.main)
+    def own_part(self, records: Any) -> Any:
+        """The records that have `main` in its field, such as those to a victim. None if there are none."""
+        field = next((named["field"] for named in self.subjects if named["value"] == self.main), None)
+        if records is None or field not in records.columns:
+            return None
+        values = map(str, records[field].to_list())
+        own = records.filter([value == self.main or _is_within(value, self.main) for value in values])
+        return own if len(own) else None
 
     def absorb(self, other: Event) -> None:
         self.start, self.end = min(self.start, other.start), max(self.end, other.end)
@@ -287,7 +297,7 @@ class Grouping(oddflow.Stateful):
         """Of the bins up to `end`, as far as they are surely complete and surely still kept."""
         latest = now // self._width
         first, end = max(end - bins, latest - evidence.BINS_KEPT), min(end, latest - 1)
-        return evidence.involving(self.reservoir.between(first, end), event.is_about)
+        return event.own_part(self.reservoir.between(first, end))
 
     def _describe(self, event: Event, finding: oddflow.Finding, time: int, records: oddflow.Records) -> None:
         """A finding that brings no sample has its host's latest traffic, or at least its own record."""
@@ -298,7 +308,7 @@ class Grouping(oddflow.Stateful):
             during = self._traffic(event, latest, time, latest - event.start // self._width)
         if during is None:
             own = evidence.complete(records.frame[finding.record]).with_columns(weight=1e6 / self._width)
-            during = evidence.involving(own, event.is_about)
+            during = event.own_part(own)
         if during is not None:
             units = (main.column.rpartition("/")[2] for main in finding.contributors)
             unit = next((unit for unit in units if unit in evidence.UNITS), "flows")
