@@ -63,8 +63,8 @@ class Alertmanager(HttpSink):
         now, linger = time.monotonic(), self.linger.total_seconds()
         # An alert that has run out is forgotten, since a full queue may have dropped its incident's end.
         self.firing = {id: last for id, last in self.firing.items() if last[0] > now - linger}
-        due, waiting = now - linger / 3, self.unclosed.copy().items()
-        return next((one for id, one in waiting if id not in self.firing or self.firing[id][0] <= due), None)
+        fresh = {id for id, (posted, _) in self.firing.items() if posted > now - linger / 3}
+        return next((fields for id, fields in self.unclosed.copy().items() if id not in fresh), None)
 
     def deliver(self, message: dict[str, Any]) -> None:
         alerts = self.body(message)
@@ -94,7 +94,7 @@ class Alertmanager(HttpSink):
         annotations = {"summary": summary(incident), "description": "\n".join(causes(incident))}
         annotations |= {key: str(message[key]) for key in ("state", "start", "end", "score")}
         annotations |= {key: ", ".join(message[key]) for key in ("detectors", "nodes")}
-        annotations["subjects"] = ", ".join(one["value"] for one in incident.subjects)
+        annotations["subjects"] = ", ".join(subject["value"] for subject in incident.subjects)
         annotations["acknowledged"] = "true" * incident.acknowledged
         _, earlier = self.firing.get(incident.id, (None, None))
         starts = [start, now, *([datetime.fromisoformat(earlier["startsAt"])] if earlier else [])]

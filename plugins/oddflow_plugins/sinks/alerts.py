@@ -8,7 +8,7 @@ from pathlib import Path
 
 import oddflow
 from oddflow_plugins.sinks.rotation import FileSink, RotatingFile
-from oddflow_plugins.sinks.severity import Severity, level
+from oddflow_plugins.sinks.wording import Severity, level
 
 
 class Alerts(FileSink):

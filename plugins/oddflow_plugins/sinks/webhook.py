@@ -5,8 +5,7 @@ from typing import Any, Literal
 
 import oddflow
 from oddflow_plugins.sinks.http_sink import HttpSink
-from oddflow_plugins.sinks.severity import Severity
-from oddflow_plugins.sinks.wording import causes, period, summary
+from oddflow_plugins.sinks.wording import Severity, causes, period, summary
 
 _LEADS = {"worse": "Worse: ", "spread": "Spreading: ", "ended": "Ended: ", "withdrawn": "Withdrawn: "}
 _LEADS |= {"muted": "Muted: ", "unmuted": "No longer muted: ", "acknowledged": "Acknowledged: "}
@@ -70,7 +69,8 @@ def _lines(incident: oddflow.Incident) -> list[str]:
     facts = f"{incident.severity.capitalize()}, {period(incident)}. Incident {incident.id}, {incident.state}."
     points = causes(incident) if len(incident.contributors) > 1 else []
     named = " ".join([headline, *points])
-    others = [" ".join(one["value"][:200].split()) for one in incident.subjects if one["value"] not in named]
+    names = [subject["value"] for subject in incident.subjects]
+    others = [" ".join(name[:200].split()) for name in names if name not in named]
     if others:
         more = f" and {len(others) - _NAMED_SUBJECTS:,} more" * (len(others) > _NAMED_SUBJECTS)
         points.append(f"also: {', '.join(others[:_NAMED_SUBJECTS])}{more}")

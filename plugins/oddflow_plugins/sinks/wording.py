@@ -1,6 +1,19 @@
-"""An incident in words."""
+"""What sinks share about an incident: its rank, and its words."""
+
+from typing import Literal
 
 import oddflow
+
+Severity = Literal["info", "warning", "critical"]
+
+
+def level(severity: str) -> int:
+    """Higher is worse.
+
+    >>> level("critical") > level("warning") > level("info")
+    True
+    """
+    return oddflow.Incident.SEVERITIES.index(severity)
 
 
 def summary(incident: oddflow.Incident) -> str:
@@ -12,8 +25,8 @@ def summary(incident: oddflow.Incident) -> str:
 def causes(incident: oddflow.Incident) -> list[str]:
     """A line for each of its main contributors."""
     return [
-        f"{' '.join(one.column[:200].split())}: {_figure(one.observed)}, expected {_figure(one.expected)}"
-        for one in incident.contributors[:5]
+        f"{' '.join(part.column[:200].split())}: {_figure(part.observed)}, expected {_figure(part.expected)}"
+        for part in incident.contributors[:5]
     ]
 
 

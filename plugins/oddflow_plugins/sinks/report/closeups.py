@@ -9,7 +9,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.sinks.report.page import packed
 from oddflow_plugins.sinks.report.timeline import positions
-from oddflow_plugins.sinks.severity import level
+from oddflow_plugins.sinks.wording import level
 
 _STRONGEST, _LATEST = 500, 100
 _PLOTTED_SERIES = 4
