@@ -17,7 +17,7 @@ from oddflow._core.contract.errors import InputError, ManifestError, OddflowErro
 from oddflow._core.contract.secrets import hide_secrets
 
 _COMMANDS = (
-    "demo", "run", "watch", "features", "fit", "score", "evaluate", "benchmark", "tune",
+    "demo", "run", "watch", "control", "features", "fit", "score", "evaluate", "benchmark", "tune",
     "plugins", "init", "validate", "schema", "new", "check",
 )  # fmt: skip
 _SHARED_MODULES = {

@@ -16,7 +16,7 @@ from oddflow._input.inputs import Input
 from oddflow._scale.workers import open_workers
 from oddflow._service.job import Job
 from oddflow._service.service import Service
-from oddflow._service.signals import stopping_on_signals
+from oddflow._service.signals import supervised
 
 
 @click.command("run")
@@ -56,7 +56,7 @@ def run(
             service = Service(loaded, journal, state=state, finish=finish, interval=interval, **options)
             # A read from a pipe may never return to see a stop. To be killed does the state no harm.
             piped = any(input.stream is not None for input in sources)
-            with nullcontext() if piped else stopping_on_signals(service.stop):
+            with nullcontext() if piped else supervised(service):
                 service.run(sources, progress)
     summary.show(journal, output)
 

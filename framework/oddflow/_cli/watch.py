@@ -12,11 +12,12 @@ import click
 from oddflow._api.commands import logging_journal, manifest_with
 from oddflow._cli.options import Function, manifest_option, output_option, reading_options, worker_options
 from oddflow._cli.summary import Announcer, Summary
+from oddflow._core.manifest import Manifest
 from oddflow._core.parameters import parse_duration
 from oddflow._scale.workers import open_workers
 from oddflow._service.priming import Primer
 from oddflow._service.service import CHECKPOINT_SECONDS
-from oddflow._service.signals import stopping_on_signals
+from oddflow._service.signals import supervised
 from oddflow._service.watcher import Watcher
 
 
@@ -59,6 +60,7 @@ def state_options(function: Function) -> Function:
 @manifest_option
 @output_option
 @click.option("--serve", metavar="HOST:PORT", help="Serve the report live, as on 127.0.0.1:8765.")
+@click.option("--control", is_flag=True, help="With --serve: allow acknowledging, muting and teaching.")
 @click.option(
     "--prime",
     metavar="PATH",
@@ -73,6 +75,7 @@ def command(
     manifest: str | None,
     output: Path,
     serve: str | None,
+    control: bool,
     prime: tuple[str, ...],
     warmup: int | None,
     time: str | None,
@@ -86,13 +89,21 @@ def command(
     """Detect anomalies as the data arrives, until stopped.
 
     INPUT is a file that grows or is rotated, a folder of new files, - for standard input, udp://HOST:PORT for
-    NetFlow, IPFIX and sFlow, or the URL of a Prometheus server. SIGTERM or Ctrl-C stops it cleanly.
+    NetFlow, IPFIX and sFlow, or the URL of a Prometheus server. SIGTERM or Ctrl-C stops it cleanly, and
+    SIGHUP reloads the manifest.
     """
-    loaded = manifest_with(manifest, overrides, warmup, bin)
-    if serve is not None:
-        key = next((spec.key for spec in loaded.sinks if spec.plugin.name == "report"), "sinks.report")
-        overrides |= {f"{key}.serve": serve, f"{key}.enabled": True}
-        loaded = manifest_with(manifest, overrides, warmup, bin)
+
+    def load() -> Manifest:
+        plain = manifest_with(manifest, overrides, warmup, bin)
+        key = next((spec.key for spec in plain.sinks if spec.plugin.name == "report"), "sinks.report")
+        page = {f"{key}.{name}": value for name, value in (("serve", serve), ("control", control)) if value}
+        return (
+            manifest_with(manifest, overrides | page | {f"{key}.enabled": True}, warmup, bin)
+            if page
+            else plain
+        )
+
+    loaded = load()
     summary, journal = Summary(), logging_journal()
     listeners = [summary, Announcer()]
     with open_workers(workers, scheduler) as pool, ExitStack() as stack:
@@ -101,13 +112,14 @@ def command(
                 scratch = stack.enter_context(TemporaryDirectory(prefix="oddflow-"))
                 saving |= {"state": Path(scratch), "finish": True}
             primer = Primer(loaded, journal, state=saving["state"], time=time, label=label, workers=pool)
-            with stopping_on_signals(primer.stop):
+            # The watch reads the manifest again anyway, once this is over.
+            with supervised(primer, reload=lambda: None):
                 primer.prime(prime)
             if primer.stopping:
                 return
         options: dict[str, Any] = {"time": time, "label": label, "listeners": listeners, "workers": pool}
-        watcher = Watcher(loaded, journal, directory=output, **options, **saving)
-        with stopping_on_signals(watcher.stop):
+        watcher = Watcher(load() if prime else loaded, journal, directory=output, **options, **saving)
+        with supervised(watcher, reload=lambda: watcher.reload(load)):
             watcher.watch(location)
     if watcher.job is not None:
         summary.show(journal, output)

@@ -99,6 +99,11 @@ class Descriptions(Catalogue):
                 self._surveyed = self._revision
             yield table[first:end], None if labels is None else labels[first:end]
 
+    def take_inventory(self, other: Descriptions) -> None:
+        """After a reload, since the source and the sinks that go on hold this catalogue."""
+        self._inventory = other._inventory
+        self._changed()
+
     def save(self) -> Entries:
         if not (self._supplied or self._speeds):
             return {}

@@ -71,31 +71,14 @@ class Job:
             from oddflow._input.binning.choice import fitted_to_inputs
 
             manifest = fitted_to_inputs(manifest, inputs, journal, time, label)
-        self.manifest = manifest = described(manifest, journal)
+        manifest = described(manifest, journal)
         self.inputs = list(inputs) or [Input(manifest.name)]
-        self.journal = journal
-        announce(manifest, journal)
+        self.journal, self._listeners, self._workers = journal, listeners, workers
         self.intake = intake_for(manifest, inputs, journal, time, label, workers)
-        self.table = table_builder(manifest, journal, live)
-        specs = (*(default_sinks(manifest) if directory is not None else ()), *manifest.sinks)
-        self.outputs = Sinks(manifest, specs, listeners, journal)
-        self.sinks = self.outputs.named
-        every = self.outputs.every.values()
-        options = PipelineOptions(
-            incidents=state_directory is not None or any(type(one).alert is not Sink.alert for one in every),
-            open_incidents=any(sink.live for sink in every),
-            table=any(sink.wants_table for sink in every),
-            live=live,
-            resumable=state_directory is not None,
-        )
-        self.pipeline = ScaledPipeline(
-            manifest, journal, self._deliver, options, self.table.extractors, workers=workers
-        )
-        self.driver = Driver(self.table, self.pipeline, self.intake)
         self._run = Run(
             directory,
             tuple(input.name for input in self.inputs),
-            tuple(spec.name for spec in manifest.detectors),
+            (),
             manifest.name,
             journal.notices,
             journal.counts,
@@ -111,6 +94,31 @@ class Job:
         self.rows_scored = 0
         self.deliveries = 0
         """How often the sinks have been given anything."""
+        self.assemble(manifest)
+
+    def assemble(self, manifest: Manifest) -> None:
+        """Make all that comes after the source, with no state. The sinks are not open."""
+        run, journal = self._run, self.journal
+        announce(manifest, journal)
+        self.manifest = manifest
+        self.table = table_builder(manifest, journal, run.live)
+        specs = (*(default_sinks(manifest) if run.directory is not None else ()), *manifest.sinks)
+        self.outputs = Sinks(manifest, specs, self._listeners, journal)
+        self.sinks = self.outputs.named
+        every = self.outputs.every.values()
+        resumable = run.live or run.state_directory is not None
+        options = PipelineOptions(
+            incidents=resumable or any(type(sink).alert is not Sink.alert for sink in every),
+            open_incidents=any(sink.live for sink in every),
+            table=any(sink.wants_table for sink in every),
+            live=run.live,
+            resumable=resumable,
+        )
+        self.pipeline = ScaledPipeline(
+            manifest, journal, self._deliver, options, self.table.extractors, workers=self._workers
+        )
+        self.driver = Driver(self.table, self.pipeline, self.intake)
+        self._run = attrs.evolve(run, detectors=tuple(spec.name for spec in manifest.detectors))
 
     @property
     def rows_read(self) -> int:

@@ -59,6 +59,8 @@ class Service:
         require_detectors(manifest)
         self.manifest, self.journal, self.state, self.directory = manifest, journal, state, directory
         self.stopping = False
+        self.ticks = 0
+        """Grows for as long as nothing holds the service up."""
         self.flushes = finish or state is None
         self.position = Position()
         self.job: Job | None = None
@@ -190,6 +192,7 @@ class Service:
 
     def tick(self) -> None:
         """Take a checkpoint if one is due."""
+        self.ticks += 1
         if self.job is None:
             return
         if self._store is not None and self._writing_since is not None:
@@ -212,7 +215,7 @@ class Service:
         if output is not None and not self._holds_output and output.resolve() != state:
             self._stack.enter_context(locked(output, "output"))
             self._holds_output = True
-        self._stack.callback(job.outputs.close)
+        self._stack.callback(lambda: job.outputs.close())  # A reload replaces them.
         job.open(continues=continues and bool(self._facts))
 
     def _items(self, job: Job, input: Input) -> Iterator[Any]:

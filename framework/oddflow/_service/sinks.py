@@ -43,14 +43,27 @@ class Sinks:
                 self.named[spec.key].start(manifest.setup(spec))
         self.every = self.named | {f"{_LISTENER} {at}": sink for at, sink in enumerate(listeners)}
         self.is_open = False
-        self._closing = ExitStack()
+        self._running: dict[str, Sink] = {}
+        """Those that it has to close."""
+        self._settings = {spec.key: (spec.plugin.name, spec.parameters) for spec in specs}
+        self._detectors = [spec.name for spec in manifest.detectors]
+
+    def succeed(self, earlier: Sinks) -> None:
+        """Take over the open sinks that an edit of the manifest leaves as they are, and close the others."""
+        for key in [*earlier._running]:
+            same = self._settings.get(key) == earlier._settings.get(key)
+            if key.startswith(_LISTENER) or (same and self._detectors == earlier._detectors):
+                self.every[key] = self._running[key] = earlier._running.pop(key)
+        self.named.update({key: self.every[key] for key in self.named})
+        earlier.close()
 
     def open(self, run: Run) -> None:
-        self.is_open = True
         for key, sink in self.every.items():
-            with _writing(key):
-                sink.open(run)
-            self._closing.callback(_close, key, sink)
+            if key not in self._running:
+                with _writing(key):
+                    sink.open(run)
+                self._running[key] = sink
+        self.is_open = True
 
     def write(self, results: Results | None, incidents: Sequence[Incident]) -> None:
         for key, sink in self.every.items() if incidents else ():
@@ -82,7 +95,10 @@ class Sinks:
                 sink.sync()
 
     def close(self) -> None:
-        self._closing.close()
+        running, self._running = self._running, {}
+        with ExitStack() as closing:
+            for key, sink in running.items():
+                closing.callback(_close, key, sink)
 
     def save(self) -> Entries:
         """Its arrays are not copies, and hold only until a sink is next called."""

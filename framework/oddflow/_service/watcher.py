@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import attrs
 
-from oddflow._core.contract.errors import InputError
-from oddflow._core.manifest import StageSpec
+from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.manifest import Manifest, StageSpec
+from oddflow._input.descriptions import Descriptions
 from oddflow._input.following import Interrupted
 from oddflow._input.inputs import Input
-from oddflow._input.intake import recognised, source_called
+from oddflow._input.intake import recognised, source_called, wired_to
 from oddflow._service.arrivals import Folder, one_file, piped
+from oddflow._service.job import Job, require_detectors
+from oddflow._service.saving import resume
 from oddflow._service.service import RefusedError, Service, UnreadableError
+from oddflow._service.state.recipe import recipe
 
 
 class Watcher(Service):
@@ -22,6 +28,22 @@ class Watcher(Service):
 
     live = True
     _in_folder = False
+    _edited: Callable[[], Manifest] | None = None
+
+    def reload(self, load: Callable[[], Manifest]) -> None:
+        """Go on under the manifest that `load` gives, once between two items. Safe in a signal handler."""
+        self._edited = load
+
+    def tick(self) -> None:
+        if self._edited is not None:
+            load, self._edited = self._edited, None
+            self._reload(load)
+        for incident in () if self.job is None else self.job.outputs.revisions():
+            assert self.job is not None
+            if incident.state == "open":
+                self.job.outputs.write(None, [incident])
+            self._changed = self._urgent = True
+        super().tick()
 
     def watch(self, location: str) -> None:
         path = Path(location)
@@ -45,6 +67,60 @@ class Watcher(Service):
             self.tick()
         except Exception as error:
             raise Interrupted(error) from None
+
+    def _reload(self, load: Callable[[], Manifest]) -> None:
+        """A restart in all but the source, which keeps its port and its queue."""
+        # The time keeps the journal from taking a second reload's notice for a repeat.
+        at = f"at {datetime.now(UTC):%H:%M:%S} UTC"
+        try:
+            require_detectors(manifest := load())
+            if self.job is None:
+                self.manifest = manifest
+            else:
+                self._switch(self.job, manifest)
+        except OddflowError as error:
+            if self.job is not None and not self.job.outputs.is_open:
+                raise
+            self.journal.count("manifest", "refused_reloads")
+            self.journal.notice(f"The reload {at} is refused, and the old manifest goes on. {error}")
+        else:
+            self.journal.notice(f"The manifest was reloaded {at}.")
+
+    def _switch(self, job: Job, loaded: Manifest) -> None:
+        old, catalogue = job.manifest, job.manifest.catalogue
+        assert old.source is not None and isinstance(catalogue, Descriptions)
+        source = loaded.source or source_called(loaded, old.source.plugin.name)
+        edited = wired_to(loaded, source)
+        before, after = recipe(old), recipe(edited)
+        for key in sorted({*before, *after}):
+            if key.startswith("source.") and before.get(key) != after.get(key):
+                raise ManifestError(f"{edited.name}: {key}: a change of the source takes a restart.")
+        inventory = Descriptions(edited, self.journal)
+        self.checkpoint()
+        saved = self._checkpoint_of(job, clean=True)
+        saved.entries.update(copy.deepcopy(job.outputs.save()))
+        del saved.entries["source"]
+        parts, sinks = dict(vars(job)), job.outputs
+        try:
+            job.assemble(attrs.evolve(edited, catalogue=catalogue))
+            resume(job, self.position, saved, self.state or Path("memory"))
+        except OddflowError:
+            vars(job).update(parts)
+            raise
+        try:
+            job.outputs.succeed(sinks)
+            job.open(continues=True)
+        except OddflowError:
+            # The old sinks that had to make way are closed by now, so they are made again.
+            sinks = job.outputs
+            job.assemble(old)
+            job.load(saved.entries)
+            job.outputs.succeed(sinks)
+            job.open(continues=True)
+            raise
+        catalogue.take_inventory(inventory)
+        self.manifest = attrs.evolve(loaded, source=source)
+        self._changed, self._urgent = self._opening_saved, True
 
     def _follow(self, location: str, path: Path) -> None:
         if "://" in location:

@@ -3,16 +3,16 @@
 import json
 import math
 import re
-import threading
 import time
-from collections.abc import Iterator
-from datetime import timedelta
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import oddflow
+from oddflow_plugins.sinks.serving import Answer, Request, Server
 
 # These exist from the start, so that a query for their increase sees the first one.
 _ALWAYS_COUNTED = (
@@ -22,6 +22,22 @@ _ALWAYS_COUNTED = (
     "datagrams_dropped_by_kernel",
     "datagrams_dropped_by_queue",
 )
+_OF_SERIES = {
+    "value": "Each series' value in the last final row.",
+    "expected_low": "The lowest value that was expected of it.",
+    "expected_high": "The highest value that was expected of it.",
+}
+_OF_EXPORTERS: dict[str, tuple[str, Callable[[Mapping[str, Any]], Any]]] = {
+    "up": ("0 if it is silent.", lambda row: row["status"] != "silent"),
+    "last_heard_timestamp_seconds": (
+        "When its last datagram arrived.",
+        lambda row: datetime.fromisoformat(row["last heard"]).timestamp(),
+    ),
+    "flows_total": ("Flows received.", lambda row: row.get("flows")),
+    "lost_flows_total": ("Flows missing from its sequence.", lambda row: row.get("lost flows")),
+    "lost_datagrams_total": ("Datagrams missing or malformed.", lambda row: row.get("lost datagrams")),
+    "sampling_rate": ("N of its 1-in-N sampling.", lambda row: row.get("sampling")),
+}
 
 
 class Metrics(oddflow.Sink):
@@ -31,11 +47,22 @@ class Metrics(oddflow.Sink):
     """
 
     live = True
-    transient = ("run", "server", "rows", "alarms", "closed", "latest", "event_time", "written_at", "width")
+    transient = (
+        "run", "server", "registry", "rows", "alarms", "closed", "latest", "last_row", "event_time",
+        "written_at", "width",
+    )  # fmt: skip
 
     host: str = oddflow.param("127.0.0.1", "The address to listen on. There is no authentication.")
     port: int = oddflow.param(9464, "The port to listen on; 0 takes a free one.", ge=0, le=65535)
     stale_after: timedelta | None = oddflow.param(None, "/healthz answers 503 after this long with no row.")
+    stuck_after: timedelta = oddflow.param(
+        timedelta(seconds=20), "/healthz answers 503 once one call to a plugin has lasted this long."
+    )
+    ranges: bool = oddflow.param(False, "Also give each series' latest value and its expected range.")
+
+    @property
+    def wants_table(self) -> bool:  # type: ignore[override]
+        return self.ranges
 
     @classmethod
     def for_checks(cls, folder: Path, columns: tuple[str, ...]) -> dict[str, Any]:
@@ -52,25 +79,23 @@ class Metrics(oddflow.Sink):
         """What is silent, in each open incident of that kind. No names stand for all the data."""
         self.latest: dict[str, Any] = {}
         """Of the last row that was scored."""
+        self.last_row: tuple[tuple[str, ...], list[list[float]]] = (), []
+        """With `ranges`: its columns, and their values, lows and highs."""
         self.event_time: float | None = None
 
     def open(self, run: oddflow.Run) -> None:
         try:
-            from oddflow_plugins.sinks.metrics_server import MetricsServer
+            from prometheus_client import CollectorRegistry, ProcessCollector
         except ImportError as error:
             raise oddflow.ManifestError(
                 "use: it needs the `metrics` extra: pip install '.[metrics]'."
             ) from error
         self.run, self.written_at = run, time.monotonic()
-        try:
-            self.server = MetricsServer(self.host, self.port, self)
-        except OSError as error:
-            raise oddflow.ManifestError(
-                f"port: cannot listen on {self.host}:{self.port} ({error.strerror}). Choose another."
-            ) from error
-        threading.Thread(target=self.server.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        self.notice(f"serving http://{host}:{self.server.server_address[1]}/metrics and /healthz.")
+        self.registry = CollectorRegistry()
+        self.registry.register(self)  # type: ignore[arg-type]
+        ProcessCollector(registry=self.registry)
+        self.server = Server(self.host, self.port, self._answer, "port")
+        self.notice(f"serving {self.server.url}metrics and /healthz.")
 
     def write(self, results: oddflow.Results) -> None:
         self.rows += np.bincount(results.status, minlength=len(self.rows))
@@ -78,6 +103,9 @@ class Metrics(oddflow.Sink):
         self.written_at = time.monotonic()
         if results.times is not None:
             self.event_time = int(results.times[-1].astype("datetime64[us]").astype(np.int64)) / 1e6
+        if self.ranges and results.table is not None:
+            layers = (results.table.values, *(results.band or ()))
+            self.last_row = results.table.columns, [layer[-1].tolist() for layer in layers]
         if len(scored := np.flatnonzero(results.status == 0)):
             names = ("score", "threshold", "alarm", "scores", "thresholds", "alarms")
             self.latest = {name: getattr(results, name)[scored[-1]].tolist() for name in names}
@@ -97,8 +125,18 @@ class Metrics(oddflow.Sink):
         self.unclosed, self.severities, self.silences = unclosed, severities, silences
 
     def close(self) -> None:
-        self.server.shutdown()
-        self.server.server_close()
+        self.server.close()
+
+    def _answer(self, request: Request) -> Answer:
+        from prometheus_client.exposition import choose_encoder
+
+        match request["REQUEST_METHOD"], request["PATH_INFO"]:
+            case "GET" | "HEAD", "/metrics":
+                encode, kind = choose_encoder(request.get("HTTP_ACCEPT", ""))
+                return Answer(200, encode(self.registry), kind)
+            case "GET" | "HEAD", "/healthz":
+                return Answer(*self.health(), "application/json")
+        return Answer(404, "Try GET /metrics or /healthz.\n")
 
     def health(self) -> tuple[int, bytes]:
         """The HTTP status and the body for `/healthz`."""
@@ -106,15 +144,24 @@ class Metrics(oddflow.Sink):
         failed = sorted(counts.get("failures", {}))
         stale = self.stale_after is not None and quiet > self.stale_after.total_seconds()
         silences = list(self.silences.values())
-        down = "stale" if stale else "silent" if [] in silences else None
+        tables = dict(self.run.tables)
+        stuck = [
+            row["stage"]
+            for row in tables.get("Stuck", ())
+            if row["seconds"] >= self.stuck_after.total_seconds()
+        ]
+        failing = [f"{title}: {row.get('reason', '')}" for title, row in _failing(tables)]
+        down = "stuck" if stuck else "stale" if stale else "silent" if [] in silences else None
         body = {
-            "status": down or ("degraded" if failed or silences else "ok"),
+            "status": down or ("degraded" if failed or failing or silences else "ok"),
             "rows": int(self.rows.sum()),
             "score": self.latest.get("score"),
             "open_incidents": len(self.unclosed),
             "lag_seconds": self._lag(),
             "seconds_since_last_row": round(quiet, 3),
             "failed_detectors": failed,
+            "stuck": stuck,
+            "failing": failing,
             "silent": sorted({name for names in silences for name in names}),
             "counts": {name: sum(stages.values()) for name, stages in counts.items()},
         }
@@ -152,8 +199,19 @@ class Metrics(oddflow.Sink):
         yield family(
             Gauge, "idle_seconds", "Time since a row was written.", time.monotonic() - self.written_at
         )
+        tables = dict(self.run.tables)
+        yield family(Gauge, "failing", "Sinks or other stages that say they fail.", len(_failing(tables)))
+        columns, layers = self.last_row
+        for (name, help), values in zip(_OF_SERIES.items(), layers, strict=False):
+            yield family(Gauge, f"series_{name}", help, zip(columns, values, strict=True), "series")
+        exporters = tables.get("Exporters", ())
+        for name, (help, read) in _OF_EXPORTERS.items() if exporters else ():
+            each = ((row["exporter"], read(row)) for row in exporters)
+            yield family(
+                Counter if name.endswith("_total") else Gauge, f"exporter_{name}", help, each, "exporter"
+            )
         for name, stages in self._counts().items():
-            own = f"stage_{name}" if name in ("rows", "alarms", "incidents") else name
+            own = f"stage_{name}" if name in ("rows", "alarms", "incidents", "failing") else name
             yield family(Counter, own, f"{name.replace('_', ' ').capitalize()}.", stages.items(), "stage")
 
     def _lag(self) -> float | None:
@@ -166,3 +224,7 @@ class Metrics(oddflow.Sink):
             stages = counts.setdefault(name, {})
             stages[stage] = stages.get(stage, 0) + count
         return counts
+
+
+def _failing(tables: Mapping[str, Iterable[Mapping[str, Any]]]) -> list[tuple[str, Mapping[str, Any]]]:
+    return [(title, row) for title, rows in tables.items() for row in rows if row.get("status") == "failing"]

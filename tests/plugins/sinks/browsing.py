@@ -1,15 +1,41 @@
-"""A real browser, whose pages must neither fail nor reach out."""
+"""Clients of the page: plain HTTP, and a real browser, whose pages must neither fail nor reach out."""
 
+import http.client
+import json
+import re
 import shutil
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import pytest
+
+from tests.services import eventually
 
 NAMES = [
     "</script><script>window.ran = 1</script>",
     '<img src=x onerror="window.ran = 1"><!--',
     "{{data}} $(id)",
 ]
+SERVED = {"sinks.report.serve": "127.0.0.1:0", "sinks.report.enabled": True}
+CONTROLLED = SERVED | {"sinks.report.control": True}
+
+
+def port_in(watcher, scheme):
+    """From the notice that says where it listens."""
+    pattern = rf"{scheme}://127\.0\.0\.1:(\d+)"
+    return int(eventually(lambda: re.search(pattern, " ".join(watcher.journal.notices)))[1])
+
+
+def ask(port, path, method="GET", body=None, **headers):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+        connection.request(method, path, body, headers=headers)
+        answer = connection.getresponse()
+        return answer.status, answer.read().decode()
+
+
+def api(port, method, path, **body):
+    status, text = ask(port, f"/api/{path}", method, json.dumps(body), **{"Content-Type": "application/json"})
+    assert status == 200, text
+    return json.loads(text)
 
 
 @contextmanager

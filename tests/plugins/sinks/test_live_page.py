@@ -1,34 +1,17 @@
 """`oddflow watch --serve`, on loopback."""
 
 import base64
-import http.client
 import json
-import re
 import socket
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import pytest
 
 import oddflow
 from oddflow_plugins.sinks.report import Report
-from tests.plugins.sinks.browsing import chromium, drag, visiting, zooms
+from tests.plugins.sinks.browsing import SERVED, ask, chromium, drag, port_in, visiting, zooms
 from tests.plugins.sinks.router import VICTIM, Router
 from tests.services import eventually, manifest_in, table_lines, watching, write
-
-SERVED = {"sinks.report.serve": "127.0.0.1:0", "sinks.report.enabled": True}
-
-
-def port_in(watcher, scheme):
-    """From the notice that says where it listens."""
-    pattern = rf"{scheme}://127\.0\.0\.1:(\d+)"
-    return int(eventually(lambda: re.search(pattern, " ".join(watcher.journal.notices)))[1])
-
-
-def ask(port, path, method="GET", **headers):
-    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
-        connection.request(method, path, headers=headers)
-        answer = connection.getresponse()
-        return answer.status, answer.read().decode()
 
 
 @contextmanager

@@ -20,7 +20,7 @@ AWKWARD = 'a "b"\\\nc'
 
 
 def get(sink, path):
-    connection = http.client.HTTPConnection(*sink.server.server_address, timeout=30)
+    connection = http.client.HTTPConnection(*sink.server.address, timeout=30)
     connection.request("GET", path)
     answer = connection.getresponse()
     result = answer.status, answer.read().decode()
@@ -42,7 +42,7 @@ def scraped(tmp_path):
         eventually(lambda: sink.closed >= 7)
         watcher.journal.count("source", "late_records", 3)
         watcher.journal.count(AWKWARD, "Dropped datagrams!", 5)
-        assert sink.server.server_address[0] == "127.0.0.1"
+        assert sink.server.address[0] == "127.0.0.1"
         assert get(sink, "/")[0] == 404
         yield get(sink, "/metrics")[1], json.loads(get(sink, "/healthz")[1]), written(tmp_path / "out")
 

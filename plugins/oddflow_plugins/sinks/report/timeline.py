@@ -1,7 +1,10 @@
-"""The lines of the timeline: what is kept of each row, and how the page gets it."""
+"""The lines of the timeline and the top hosts: what is kept of each row, and how the page gets it."""
 
+import heapq
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,10 @@ from oddflow_plugins.sinks.report.page import packed
 
 VOLUMES = ("bytes", "packets", "flows")
 VERDICT = ("score", "threshold", "alarm")
-_MOST_MEASURES = 3
+_MOST_MEASURES, _MOST_HOSTS = 3, 6
+
+TopHosts = dict[str, dict[str, dict[str, float]]]
+"""By measure, field and address: the most that it had in one bin."""
 
 Groups = dict[str, np.ndarray | slice]
 """The columns that add up to each line of traffic, by what they measure. "" is all of them."""
@@ -89,6 +95,23 @@ def timeline_view(lines: Buckets, groups: Groups) -> dict[str, Any]:
         "decision": decision,
         "lanes": lanes,
     }
+
+
+def top_hosts(table: oddflow.Chunk, earlier: TopHosts) -> TopHosts:
+    """From the channels in which extractors of records carry them."""
+    found: TopHosts = {}
+    for measure, field in itertools.product(VOLUMES, ("dst_ip", "src_ip")):
+        if (names := table.channels.get(f"top {field} by {measure}")) is None:
+            continue
+        amounts = np.nan_to_num(table.channels[f"{measure} of top {field}"]).ravel()
+        order = np.argsort(-amounts, kind="stable")[: np.count_nonzero(amounts > 0)]
+        firsts = np.sort(np.unique(names.ravel()[order], return_index=True)[1])
+        peaks = dict(earlier.get(measure, {}).get(field, {}))
+        for at in order[firsts[:_MOST_HOSTS]]:
+            name = names.flat[at].decode(errors="ignore")
+            peaks[name] = max(peaks.get(name, 0.0), float(amounts[at]))
+        found.setdefault(measure, {})[field] = dict(heapq.nlargest(_MOST_HOSTS, peaks.items(), itemgetter(1)))
+    return found or earlier
 
 
 def _sums(values: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 const FONT = "11px system-ui, sans-serif";
 const HEAT_ROW = 14;
+const MOST_TEXT_ROWS = 100;
 const TICKS = [
   [31536000, "{YYYY}", null, null, null, null, null, null, 1],
   [2419200, "{MMM} {YYYY}", null, null, null, null, null, null, 1],
@@ -121,4 +122,37 @@ function redraw(holder, draw) {
   holder.charts = [];
   if (width) draw(width);
   queueMicrotask(() => (holder.style.minHeight = ""));
+  queueMicrotask(() => showAsText(holder));
 }
+
+// The text form of a chart: the points on view, or where they are too many, the highest of each run of them.
+function pointsAsText(chart, labels) {
+  const [x, ...lines] = chart.data;
+  const { min, max } = chart.scales.x;
+  const shown = x.flatMap((at, i) => (at >= min && at <= max ? [i] : []));
+  const width = Math.ceil(shown.length / MOST_TEXT_ROWS);
+  const main = lines[Math.max(labels.findIndex((label) => /Value|Highest|Score/.test(label)), 0)];
+  const picks = Array.from({ length: width && Math.ceil(shown.length / width) }, (_, run) =>
+    shown.slice(run * width, (run + 1) * width).reduce((best, i) => ((main[i] ?? -Infinity) > (main[best] ?? -Infinity) ? i : best)));
+  const headings = [width > 1 ? `The highest of each ${whole(width)} points` : "When", ...labels];
+  return [headings, picks.map((i) => [when(x[i]), ...labels.map((_, at) => figure(lines[at][i]))]), labels.map((_, at) => at + 1)];
+}
+
+// `asText` gives the arguments of `table`.
+function plotted(name, options, data, box) {
+  const chart = new uPlot(options, data, box);
+  Object.assign(chart, { name, asText: options.asText ?? (() => pointsAsText(chart, options.labels)) });
+  chart.root.setAttribute("role", "img");
+  chart.root.setAttribute("aria-label", `Chart of ${name}. Its figures follow as a table.`);
+  return chart;
+}
+
+function showAsText(holder) {
+  const details = document.querySelector(`.as-text[data-of="${holder.id}"]`);
+  details.hidden = !holder.charts?.length;
+  if (details.hidden || !details.open) return;
+  const tables = holder.charts.map((chart) => [chart.name, chart.asText()]);
+  fill(details.lastChild, tables, () => tables.flatMap(([name, parts]) => [element("h3", {}, name), table(...parts)]));
+}
+
+for (const details of document.querySelectorAll(".as-text")) details.addEventListener("toggle", () => showAsText(byId(details.dataset.of)));

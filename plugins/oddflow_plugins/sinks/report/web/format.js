@@ -1,9 +1,9 @@
 // Numbers, times and elements. Text from the data enters the page only through `element`, as text.
 "use strict";
 
-// What the page shows: `status`, `timeline` and `incidents`. A file has `closeups` too.
+// What the page shows: `status`, `timeline`, `incidents`, `orders` and `series`. A file has `closeups` and `cells` too.
 const embedded = parse(document.getElementById("data").textContent);
-const page = embedded ?? { status: null, timeline: null, incidents: [], closeups: {} };
+const page = embedded ?? { status: null, timeline: null, incidents: [], closeups: {}, series: [] };
 const served = embedded === null;
 const narrow = matchMedia("(max-width: 900px)");
 const byId = (id) => document.getElementById(id);
@@ -11,25 +11,62 @@ const byId = (id) => document.getElementById(id);
 function element(tag, attributes = {}, ...children) {
   const made = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) {
-    if (typeof value === "function") made.addEventListener(name, value);
+    if (typeof value === "function") made[`on${name}`] = value;
     else made.setAttribute(name, value);
   }
   made.append(...children);
   return made;
 }
 
-// Builds the children anew only if `source` has changed, so that an update spares focus and selection.
+// Builds the children anew if `source` has changed.
 function fill(holder, source, build) {
   const text = JSON.stringify(source);
   if (holder.builtFrom === text) return;
   holder.builtFrom = text;
-  holder.replaceChildren(...build());
+  patch(holder, build().map((child) => (typeof child === "string" ? new Text(child) : child)));
+}
+
+// Changes the children in place, so that focus, selected text and scrolling outlast an update. Elements
+// with different `data-key`s are different things: a button never comes to mean another while in focus.
+function patch(holder, wanted) {
+  const keyOf = (node) => `${node.nodeName} ${node.dataset?.key ?? ""}`;
+  const spare = new Map();
+  for (const old of holder.childNodes) spare.set(keyOf(old), [...(spare.get(keyOf(old)) ?? []), old]);
+  const children = wanted.map((node) => {
+    const old = spare.get(keyOf(node))?.shift();
+    if (old && old !== node) copyInto(old, node);
+    return old ?? node;
+  });
+  for (const old of [...spare.values()].flat()) old.remove();
+  const focused = document.activeElement;
+  children.forEach((child, at) => holder.childNodes[at] === child || holder.insertBefore(child, holder.childNodes[at] ?? null));
+  if (focused !== document.activeElement) focused?.focus({ preventScroll: true });
+}
+
+function copyInto(old, node) {
+  if (node instanceof Text) {
+    // Only the end that differs, since a selection lasts in the rest.
+    let same = 0;
+    while (same < node.length && old.data[same] === node.data[same]) same++;
+    return old.replaceData(same, old.length - same, node.data.slice(same));
+  }
+  for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
+  for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  old.onclick = node.onclick;
+  patch(old, [...node.childNodes]);
+}
+
+function bytesOf(base64) {
+  const text = atob(base64);
+  const bytes = new Uint8Array(text.length);
+  for (let at = 0; at < text.length; at++) bytes[at] = text.charCodeAt(at);
+  return bytes;
 }
 
 function parse(text) {
   return JSON.parse(text, (_, value) => {
     if (!value || typeof value.packed !== "string" || typeof value.bytes !== "string") return value;
-    const bytes = Uint8Array.from(atob(value.bytes), (character) => character.charCodeAt(0));
+    const bytes = bytesOf(value.bytes);
     const numbers = new (value.packed === "f8" ? Float64Array : Float32Array)(bytes.buffer);
     return Array.from(numbers, (number) => (Number.isNaN(number) ? null : number));
   });
@@ -58,7 +95,7 @@ function figure(value, unit = "") {
 function measureOf(name) {
   const { gives, step } = page.status;
   const unit = new Map([["bytes", "b/s"], ["packets", "packets/s"], ["flows", "flows/s"]]).get(name.split("/").at(-1));
-  if (gives !== "records" || !unit || !step) return { unit: "", scaled: (value) => value };
+  if (gives !== "records" || !unit || !step) return { unit: seriesCalled(name)?.unit === "b/s" ? "b/s" : "", scaled: (value) => value };
   const factor = (unit === "b/s" ? 8 : 1) / step;
   return { unit, scaled: (value) => (value == null ? null : value * factor) };
 }
@@ -97,8 +134,10 @@ function segments(choices, current, choose) {
 }
 
 // What an incident is called, and where it stands.
-const toneOf = (incident) => (incident.muted ? "muted" : incident.severity);
 const isOpen = (incident) => incident.state === "open";
+const isRecovering = (incident) => isOpen(incident) && incident.details.recovering === true;
+const gradeOf = (incident) => (incident.muted ? "muted" : incident.severity);
+const toneOf = (incident) => (isRecovering(incident) && !incident.muted ? "recovering" : gradeOf(incident));
 const startOf = (incident) => when(position(incident.start), typeof incident.start === "string");
 
 function summaryOf(incident) {
@@ -112,6 +151,12 @@ function spanOf(incident) {
   const step = page.status.step ?? 1;
   const ofRows = page.status.gives !== "records" || [start, end].every((x) => Math.abs(x - Math.round(x / step) * step) < 1e-4);
   return [start, end + (ofRows ? step : 0)];
+}
+
+// A summary may say how long its main series was away. A second, different length would only confuse.
+function lengthsOf(incident) {
+  const length = lengthOf(incident);
+  return /\bfor [\d.,]+ ?(s|min|h|d|days?|rows?)\b/.test(incident.summary) && !incident.summary.includes(`for ${length}`) ? [] : [length];
 }
 
 function lengthOf(incident) {

@@ -1,7 +1,9 @@
 // The list of incidents, with its search and filters.
 
 const TONES = ["critical", "warning", "info", "muted"];
-const list = { tones: new Set(), pages: 1, rows: new Map(), matching: [] };
+const list = { tones: new Set(), pages: 1, matching: [], featured: null };
+const listRows = () => [...byId("incidents").querySelectorAll(".incident")];
+const chosenRow = () => byId("incidents").querySelector('[aria-current="true"]');
 const matching = () => list.matching;
 const linkTo = (incident) => `#incident-${incident.id}`;
 const linkedId = () => location.hash.match(/^#incident-(-?\d+)$/)?.[1];
@@ -10,57 +12,73 @@ const linkedId = () => location.hash.match(/^#incident-(-?\d+)$/)?.[1];
 function chosenIncident() {
   if (linkedId()) return page.incidents.find((incident) => String(incident.id) === linkedId());
   const pressing = (incident) => isOpen(incident) && ["critical", "warning"].includes(toneOf(incident));
-  return page.incidents.find(pressing) ?? (served ? undefined : page.incidents.find((incident) => !isOpen(incident)) ?? page.incidents[0]);
+  const featured = page.incidents.find((incident) => incident.id === list.featured && pressing(incident)) ?? page.incidents.find(pressing);
+  list.featured = featured?.id;
+  return featured ?? (served ? undefined : page.incidents.find((incident) => !isOpen(incident)) ?? page.incidents[0]);
 }
 
 // Of all incidents, with those that the page has no room for.
 function totals() {
   const counts = Object.fromEntries(TONES.map((tone) => [tone, page.status.closed[tone] ?? 0]));
-  for (const incident of page.incidents.filter(isOpen)) counts[toneOf(incident)] += 1;
+  for (const incident of page.incidents.filter(isOpen)) counts[gradeOf(incident)] += 1;
   return counts;
 }
 
 function searchable(incident) {
   const { id, kind, severity, subjects, contributors, nodes } = incident;
   const names = [...subjects.map((one) => one.value), ...contributors.map((one) => one.column), ...nodes];
-  return [id, kind, severity, startOf(incident), summaryOf(incident), ...names].join(" ").toLowerCase();
+  return [id, kind, severity, toneOf(incident), ...marksOf(incident), startOf(incident), summaryOf(incident), ...names].join(" ").toLowerCase();
+}
+
+// The month, day, hour or minute that a search names, as in 2024-01-06 05:10.
+function periodIn(text) {
+  const match = text.match(/(\d{4})-(\d\d)(?:-(\d\d)(?:[ t](\d\d)(?::(\d\d))?(?![\d.]))?)?/);
+  if (!match) return { rest: text, from: -Infinity, to: Infinity };
+  const parts = match.slice(1).filter(Boolean).map(Number);
+  const moment = ([year, month, ...rest]) => Date.UTC(year, month - 1, ...rest) / 1000;
+  return { rest: text.replace(match[0], " "), from: moment(parts), to: moment([...parts.slice(0, -1), parts.at(-1) + 1]) };
 }
 
 function filtered() {
-  const words = byId("search").value.toLowerCase().split(/\s+/).filter(Boolean);
+  const text = byId("search").value.toLowerCase();
+  const { rest, from, to } = periodIn(text);
+  const words = rest.split(/\s+/).filter(Boolean);
+  const inProgress = (incident) => {
+    const [start, end] = spanOf(incident);
+    return start < to && (end > from || start >= from);
+  };
   const kind = byId("kind").value;
   const found = page.incidents.filter((incident) =>
-    (!list.tones.size || list.tones.has(toneOf(incident))) && (!kind || incident.kind === kind) &&
+    (!list.tones.size || list.tones.has(gradeOf(incident))) && (!kind || incident.kind === kind) &&
+    (inProgress(incident) || searchable(incident).includes(text)) &&
     words.every((word) => searchable(incident).includes(word)));
-  if (byId("order").value === "newest") found.sort((a, b) => isOpen(b) - isOpen(a) || position(b.start) - position(a.start));
-  return found;
+  const newest = byId("order").value === "newest";
+  return found.sort((a, b) => isOpen(b) - isOpen(a) || isRecovering(a) - isRecovering(b) || (newest && position(b.start) - position(a.start)));
 }
 
 function groupOf(incident) {
-  if (isOpen(incident)) return "Open";
+  if (isOpen(incident)) return isRecovering(incident) ? "Recovering" : "Open";
   if (byId("order").value === "worst") return capital(toneOf(incident));
   return typeof incident.start === "string" ? incident.start.slice(0, 10) : "Closed";
 }
 
-function rowFor(incident) {
-  const row = list.rows.get(incident.id) ?? element("a", { href: linkTo(incident) });
-  const facts = [incident.kind, startOf(incident), lengthOf(incident)].join(" · ");
-  const tone = groupOf(incident) === capital(toneOf(incident)) ? "" : toneOf(incident);
-  row.className = `incident ${toneOf(incident)}`;
-  fill(row, [summaryOf(incident), tone, facts], () => [
-    element("span", { class: "summary" }, summaryOf(incident)),
-    quiet(...(tone ? [element("span", { class: "toned" }, tone), " · "] : []), facts),
-  ]);
-  return row;
+function marksOf(incident) {
+  return [...(incident.acknowledged ? ["acknowledged"] : []), ...(incident.details.expected || lessonOf(incident) ? ["expected"] : [])];
+}
+
+function rowFor([id, tone, summary, named, facts]) {
+  return element("a", { href: linkTo({ id }), class: `incident ${tone}`, "data-key": id },
+    element("span", { class: "summary" }, summary),
+    quiet(...(named ? [element("span", { class: "toned" }, tone), " · "] : []), facts));
 }
 
 function showFilters(counts) {
-  const toggle = (tone) => (event) => {
-    event.currentTarget.setAttribute("aria-pressed", !list.tones.delete(tone) && Boolean(list.tones.add(tone)));
+  const toggle = (tone) => () => {
+    if (!list.tones.delete(tone)) list.tones.add(tone);
     refilter();
   };
-  fill(byId("chips"), counts, () => TONES.filter((tone) => counts[tone] || list.tones.has(tone)).map((tone) =>
-    element("button", { class: tone, "aria-pressed": list.tones.has(tone), click: toggle(tone) }, dot(), `${whole(counts[tone])} ${tone}`)));
+  fill(byId("chips"), [counts, [...list.tones]], () => TONES.filter((tone) => counts[tone] || list.tones.has(tone)).map((tone) =>
+    element("button", { class: tone, "data-key": tone, "aria-pressed": list.tones.has(tone), click: toggle(tone) }, dot(), `${whole(counts[tone])} ${tone}`)));
   const current = byId("kind").value;
   const kinds = [...new Set([...page.incidents.map((incident) => incident.kind), current])].filter(Boolean).sort();
   fill(byId("kind"), kinds, () => [element("option", { value: "" }, "Any kind"), ...kinds.map((kind) => element("option", { value: kind }, kind))]);
@@ -78,14 +96,13 @@ function showList() {
   byId("listed").textContent = found.length < kept ? `${whole(found.length)} of ${whole(kept)} match`
     : kept < total ? `The ${whole(kept)} ${which} of ${whole(total)}; alerts.jsonl has all` : kept ? `${whole(kept)} in all` : "";
 
-  const focused = document.activeElement;
-  list.rows = new Map(shown.map((incident) => [incident.id, rowFor(incident)]));
   const groups = found.map(groupOf);
+  const rows = shown.map((incident, at) => [incident.id, toneOf(incident), summaryOf(incident), groups[at] !== capital(toneOf(incident)),
+    [...marksOf(incident), incident.kind, startOf(incident), ...lengthsOf(incident)].join(" · ")]);
   const heading = (name) => element("h3", {}, `${name} · ${whole(groups.filter((one) => one === name).length)}`);
   const nothing = kept ? "No incident matches." : page.status.following ? "None so far." : "None was found.";
-  fill(byId("incidents"), [[...list.rows.keys()], groups, nothing], () => !shown.length ? [element("p", { class: "empty" }, nothing)]
-    : shown.flatMap((incident, at) => [...(groups[at] === groups[at - 1] ? [] : [heading(groups[at])]), list.rows.get(incident.id)]));
-  if (focused !== document.activeElement) focused.focus({ preventScroll: true });
+  fill(byId("incidents"), [rows, groups, nothing], () => !shown.length ? [element("p", { class: "empty" }, nothing)]
+    : shown.flatMap((_, at) => [...(groups[at] === groups[at - 1] ? [] : [heading(groups[at])]), rowFor(rows[at])]));
   markChosen();
   showRest();
 }
@@ -93,15 +110,30 @@ function showList() {
 // Counts those that are scrolled out of sight too, so that the list never seems to end early.
 function showRest() {
   const { bottom } = byId("incidents").getBoundingClientRect();
-  const below = [...list.rows.values()].filter((row) => row.getBoundingClientRect().bottom > bottom + 36).length;
-  const rest = below + list.matching.length - list.rows.size;
+  const below = listRows().filter((row) => row.getBoundingClientRect().bottom > bottom + 36).length;
+  const rest = below + list.matching.length - listRows().length;
   byId("more").hidden = !rest;
   byId("more").textContent = `${whole(rest)} more ↓`;
 }
 
+// Tab stops at one row only, so that the incident's own buttons are near.
 function markChosen() {
-  const id = chosenIncident()?.id;
-  for (const [one, row] of list.rows) row.setAttribute("aria-current", one === id);
+  const [id, rows] = [String(chosenIncident()?.id), listRows()];
+  for (const row of rows) row.setAttribute("aria-current", row.dataset.key === id);
+  const stop = chosenRow() ?? rows[0];
+  for (const row of rows) row.tabIndex = row === stop ? 0 : -1;
+}
+
+// The arrows choose the next row, and Enter goes to its buttons.
+function moveInList(event) {
+  const rows = listRows();
+  const at = rows.indexOf(event.target);
+  const row = rows[{ ArrowDown: at + 1, ArrowUp: at - 1, Home: 0, End: rows.length - 1, Enter: at }[event.key]];
+  if (!row || at < 0 || event.ctrlKey || event.metaKey || event.altKey) return;
+  event.preventDefault();
+  history.replaceState(null, "", row.hash);
+  showChosen();
+  (event.key === "Enter" ? (byId("controls").firstChild ?? byId("story").querySelector("button")) : row).focus();
 }
 
 function refilter() {
@@ -122,5 +154,6 @@ byId("more").addEventListener("click", () => {
   showList();
   byId("incidents").scrollBy({ top: 0.85 * byId("incidents").clientHeight, behavior: "smooth" });
 });
+byId("incidents").addEventListener("keydown", moveInList);
 byId("incidents").addEventListener("scroll", showRest);
 addEventListener("resize", showRest);

@@ -26,18 +26,35 @@ function showAll() {
   showList();
   drawTimeline();
   showDetail();
+  showSeries();
+}
+
+function showChosen() {
+  markChosen();
+  showDetail();
+  zoomTo(timeline.zoom);
+  if (served) fetchCloseup();
+}
+
+function followLink() {
+  if (linkedSeries().length) chooseSeries(linkedSeries(), true);
+  else if (linkedId()) revealChosen();
 }
 
 function revealChosen() {
-  list.rows.get(chosenIncident()?.id)?.scrollIntoView({ block: "nearest" });
+  chosenRow()?.scrollIntoView({ block: "nearest" });
   const { top } = byId("detail").getBoundingClientRect();
   if (top < 0 || top > innerHeight - 220) byId("detail").scrollIntoView({ block: narrow.matches ? "start" : "nearest" });
 }
 
-async function ask(path) {
+function request(path, options = {}) {
   // Relative to the page, so that a proxy may put it anywhere, and without a password from the address.
   const url = new URL(path, location.origin + location.pathname);
-  const answer = await fetch(url, { signal: AbortSignal.timeout(20000) });
+  return fetch(url, { signal: AbortSignal.timeout(20000), ...options });
+}
+
+async function ask(path) {
+  const answer = await request(path);
   if (!answer.ok) throw new Error(answer.statusText);
   return parse(await answer.text());
 }
@@ -57,16 +74,26 @@ function take({ versions, ...parts }) {
   Object.assign(page, parts);
   Object.assign(live, { versions, heard: Date.now() });
   showPanels();
-  if (parts.incidents) showList();
+  if (parts.incidents || parts.orders) showList();
   if ("timeline" in parts) drawTimeline();
   else if (parts.incidents) zoomTo(timeline.zoom);
   showDetail();
-  if (first && linkedId()) revealChosen();
+  showSeries();
+  fetchSeries();
+  if (first) followLink();
 }
 
-async function poll() {
+function poll() {
+  update().finally(() => setTimeout(poll, POLL_MILLISECONDS));
+}
+
+// One at a time, or an older answer could overtake the one that shows a change.
+function update() {
+  return (live.updating = Promise.allSettled([live.updating]).then(fetchNews));
+}
+
+async function fetchNews() {
   const news = await ask(`page/news?${new URLSearchParams(live.versions)}`).catch(() => null);
-  setTimeout(poll, POLL_MILLISECONDS);
   const silence = news ? 0 : (Date.now() - live.heard) / 1000;
   document.body.classList.toggle("lost", silence > PATIENCE_SECONDS);
   if (silence > PATIENCE_SECONDS) showLost(silence);
@@ -77,11 +104,8 @@ async function poll() {
 
 addEventListener("hashchange", () => {
   if (!page.status) return;
-  markChosen();
-  showDetail();
-  zoomTo(timeline.zoom);
-  revealChosen();
-  if (served) fetchCloseup();
+  showChosen();
+  followLink();
 });
 byId("theme").addEventListener("click", () => setTheme(document.documentElement.dataset.theme === "dark" ? "light" : "dark"));
 prefersDark.addEventListener("change", () => setTheme());
@@ -96,5 +120,5 @@ setTheme();
 if (served) poll();
 else {
   byId("notices").open = !page.status.rows.ok;
-  if (linkedId()) revealChosen();
+  followLink();
 }

@@ -1,6 +1,6 @@
 // The timeline, the heat map and the detectors: charts that share one time axis, one cursor and one zoom.
 
-const HOLDERS = ["charts", "heat", "lanes"];
+const HOLDERS = ["charts", "heat", "lanes", "series-charts"];
 const STRIP = ["critical", "warning", "info"];
 // `zoom` is null for everything, a number for the last so many seconds, or a range that stays as it is.
 const timeline = { zoom: null, marked: {}, dragging: false, behind: false };
@@ -10,7 +10,8 @@ const pointStep = () => (page.status.step ?? 1) * page.timeline.rowsPerPoint;
 function extent() {
   const { x, end } = page.timeline;
   const ends = page.incidents.map((incident) => position(incident.end));
-  return { min: x[0], max: Math.max(end, x[0] + pointStep(), ...ends) };
+  const starts = [...lookup.traces.values()].map((trace) => trace?.x[0] ?? Infinity); // The history may be older.
+  return { min: Math.min(x[0], ...starts), max: Math.max(end, x[0] + pointStep(), ...ends) };
 }
 
 function shownRange() {
@@ -30,6 +31,69 @@ function zoomTo(zoom) {
     .filter(([, seconds]) => page.status.following && page.status.timed && seconds < all.max - all.min && seconds >= 10 * pointStep());
   const choices = zoom === null && !lasts.length ? [] : [...lasts, ["Show all", null]];
   fill(byId("ranges"), [choices, zoom], () => segments(choices, zoom, zoomTo));
+  queueMicrotask(() => HOLDERS.map(byId).forEach(showAsText));
+  fetchSeriesSoon();
+}
+
+// Makes `range` this many times as long, around the point at `anchor`, and moves it by a share of itself.
+function zoomBy(factor, shift = 0, anchor = 0.5, range = shownRange()) {
+  const [all, old] = [extent(), range.max - range.min];
+  const length = Math.max(old * factor, 4 * (page.status.step ?? 1));
+  if (length >= all.max - all.min) return zoomTo(null);
+  const min = Math.max(all.min, Math.min(range.min + anchor * (old - length) + shift * length, all.max - length));
+  zoomTo({ min, max: min + length });
+}
+
+const MOVES = [
+  ["−", "Zoom out", ["-", "_"], () => zoomBy(2)],
+  ["+", "Zoom in", ["+", "="], () => zoomBy(0.5)],
+  ["‹", "Earlier", ["ArrowLeft"], () => zoomBy(1, -0.25)],
+  ["›", "Later", ["ArrowRight"], () => zoomBy(1, 0.25)],
+];
+
+function zoomByKey(event) {
+  const move = event.key === "0" ? () => zoomTo(null) : MOVES.find(([, , keys]) => keys.includes(event.key))?.[3];
+  if (!move || !page.timeline || event.ctrlKey || event.metaKey || event.altKey) return;
+  event.preventDefault();
+  move();
+}
+
+// One finger selects a period, as the mouse does. Two pinch and move it.
+function followFingers(chart) {
+  const fingers = new Map();
+  let began;
+  const places = () => [...fingers.values()].sort((a, b) => a - b);
+  const share = (event) => Math.max(0, Math.min(1, (event.clientX - chart.over.getBoundingClientRect().left) / chart.over.clientWidth));
+  const select = (from, to, done) => chart.setSelect(
+    { left: Math.min(from, to) * chart.over.clientWidth, width: Math.abs(to - from) * chart.over.clientWidth, top: 0, height: chart.over.clientHeight }, done);
+  chart.over.addEventListener("pointerdown", (event) => {
+    if (event.pointerType !== "touch") return;
+    fingers.set(event.pointerId, share(event));
+    [began, timeline.dragging] = [{ places: places(), range: shownRange() }, true];
+    select(0, 0, false);
+  });
+  chart.over.addEventListener("pointermove", (event) => {
+    if (!fingers.has(event.pointerId)) return;
+    fingers.set(event.pointerId, share(event));
+    const [[a, b], [c, d]] = [began.places, places()];
+    if (b === undefined) select(a, c, false);
+    else if (d > c) zoomBy((b - a) / (d - c), (a + b - c - d) / 2, (a + b) / 2, began.range);
+  });
+  for (const type of ["pointerup", "pointercancel"]) {
+    chart.over.addEventListener(type, (event) => {
+      if (!fingers.delete(event.pointerId)) return;
+      const swiped = type === "pointerup" && began.places.length === 1 && chart.select.width > 12;
+      if (swiped) select(began.places[0], share(event), true);
+      else select(0, 0, false);
+      if (!fingers.size) endDrag();
+    });
+  }
+}
+
+function endDrag() {
+  if (!timeline.dragging) return;
+  timeline.dragging = false;
+  if (timeline.behind) setTimeout(drawTimeline);
 }
 
 function stretches(values, test) {
@@ -73,13 +137,16 @@ function addChart(holder, name, options, data, readout) {
     if (!width) return;
     chart.setSelect({ left: 0, width: 0 }, false);
     const [min, max] = [chart.posToVal(left, "x"), chart.posToVal(left + width, "x")];
-    zoomTo({ min, max: Math.max(max, min + 4 * pointStep()) });
+    zoomTo({ min, max: Math.max(max, min + 4 * (page.status.step ?? 1)) });
   }];
-  const chart = new uPlot(options, data, box);
+  const chart = plotted(name, options, data, box);
+  followFingers(chart);
   let pressed;
   chart.over.addEventListener("mousedown", (event) => ([pressed, timeline.dragging] = [event.clientX, true]));
   chart.over.addEventListener("click", (event) => {
-    const incident = Math.abs(event.clientX - pressed) < 4 && incidentNear(chart);
+    if (Math.abs(event.clientX - pressed) >= 4) return;
+    if (options.clicked) return options.clicked(chart);
+    const incident = incidentNear(chart);
     if (incident) location.hash = linkTo(incident);
   });
   holder.charts.push(chart);
@@ -102,10 +169,15 @@ function addStrip(holder, width) {
     const tones = Object.fromEntries([...STRIP, "muted"].map((name) => [name, colour(name)]));
     for (const incident of matching()) {
       const top = chart.bbox.top + (STRIP.indexOf(incident.severity) + 0.2) * height;
-      shade(chart, ...drawnSpan(incident), tones[toneOf(incident)] + (incident.muted ? "55" : "cc"), top, 0.6 * height, 3);
+      shade(chart, ...drawnSpan(incident), tones[gradeOf(incident)] + (incident.muted ? "55" : "cc"), top, 0.6 * height, 3);
     }
     for (const range of timeline.marked.label) shade(chart, ...range, colour("label"), 0, 3 * uPlot.pxRatio);
   });
+  options.asText = () => {
+    const { min, max } = shownRange();
+    const shown = matching().filter((incident) => spanOf(incident)[1] >= min && spanOf(incident)[0] <= max).slice(0, MOST_TEXT_ROWS);
+    return [["From", "Severity", "What happened"], shown.map((incident) => [startOf(incident), toneOf(incident), summaryOf(incident)])];
+  };
   const { x } = page.timeline;
   addChart(holder, "Incidents", options, [x, x.map(() => 0)], (i, chart) => {
     const incident = i != null && chart.over.matches(":hover") && incidentNear(chart);
@@ -126,7 +198,10 @@ function addTraffic(holder, width, traffic, height, showTimes) {
   options.series.push(line("line", low || !unit ? {} : { fill: colour("band") }), line("line", { show: Boolean(low) }));
   options.bands = low ? [{ series: [1, 2], fill: colour("band") }] : [];
   if (unit) options.scales.y.range = (_, min, max) => [0, 1.05 * max || 1];
-  const latest = page.status.following && high.at(-1) != null ? `now ${figure(high.at(-1), unit)}` : note;
+  options.labels = low ? ["Highest", "Lowest"] : ["Value"];
+  // By its time and never as "now": the chart stays as it is for as long as no row comes.
+  const last = high.findLastIndex((value) => value != null);
+  const latest = page.status.following && last >= 0 ? `${low ? "up to " : ""}${figure(high[last], unit)} ${low ? "from" : "at"} ${when(page.timeline.x[last])}` : note;
   addChart(holder, name, options, [page.timeline.x, high, low ?? high], (i) => (i == null ? latest : figure(high[i], unit)));
 }
 
@@ -135,6 +210,7 @@ function addLane(holder, width, name, lane, height, showTimes) {
   const options = baseOptions(width, height, showTimes);
   const { scale, splits } = squeezedScale(lane);
   options.scales.y = scale;
+  options.labels = ["Score", "Threshold"];
   Object.assign(options.axes[1], { splits, filter: (_, ticks) => ticks });
   options.series.push(line("info", { width: 1 }), line("threshold", { dash: [5, 3], width: 1 }));
   options.hooks.draw.push((chart) => {
@@ -172,6 +248,13 @@ function addHeat(holder, width) {
       shade(chart, x[i] - lead, x[i] - lead + cell, fillStyle, chart.bbox.top + row * height + 1, height - 2);
     }));
   });
+  options.clicked = (chart) => chooseSeries(columns.slice(Math.floor(chart.cursor.top / HEAT_ROW)).slice(0, 1), true);
+  options.asText = () => [["Series", "Strongest", "When"], columns.map((name, row) => {
+    const { min, max } = shownRange();
+    const sizes = values[row].map((value, i) => (x[i] >= min && x[i] <= max ? Math.abs(value) : 0));
+    const peak = sizes.indexOf(Math.max(...sizes));
+    return [name, ...(sizes[peak] ? [figure(values[row][peak]), when(x[peak])] : ["–", ""])];
+  }), [1]];
   const some = columns.length < page.status.columns ? `${columns.length} of ${whole(page.status.columns)} series. ` : "";
   addChart(holder, "Deviations", options, [x, x.map(() => 0)], (i, chart) => {
     const row = chart?.over.matches(":hover") ? Math.floor(chart.cursor.top / HEAT_ROW) : -1;
@@ -217,12 +300,15 @@ function drawTimeline() {
   redraw(heat, (width) => addHeat(heat, width));
   redraw(lanes, (width) => byId("detectors").open &&
     data.lanes.forEach((lane, at) => addLane(lanes, width, lane.name, lane, 66, at === data.lanes.length - 1)));
+  drawSeries();
   showKey();
   zoomTo(timeline.zoom);
 }
 
 byId("detectors").addEventListener("toggle", drawTimeline);
-addEventListener("mouseup", () => {
-  timeline.dragging = false;
-  if (timeline.behind) setTimeout(drawTimeline);
-});
+addEventListener("mouseup", endDrag);
+for (const holder of document.querySelectorAll(".zoomable")) holder.addEventListener("keydown", zoomByKey);
+for (const holder of document.querySelectorAll(".zooms")) {
+  holder.append(...MOVES.map(([sign, label, , move]) => element("button", { "aria-label": label, title: label, click: () => page.timeline && move() }, sign)));
+  holder.addEventListener("keydown", zoomByKey);
+}
