@@ -106,6 +106,8 @@ class Memory(oddflow.Stateful):
         self.scales_units = scales_units
         self.unit_factors: dict[str, float] = {}
         """For each column with a unit, the size of the one that its values are given in."""
+        self.latest: int | None = None
+        """The latest time read, in microseconds."""
         self.clock_changes: dict[int, bool] = {}
         """The local hours that times with no zone have repeated (True) or skipped."""
         self.keeps_polling_columns = False
@@ -134,13 +136,14 @@ class Context:
     row_word: str = "line"
     export: str | None = None
     """What the input is, if a monitoring tool's export. Its sheet then has a time, a series and a value."""
+    after: int | None = attrs.field(init=False)
+    """The latest time of the inputs before this one, in microseconds."""
     _told: Counter[str] = attrs.Factory(Counter)
 
-    @property
-    def after(self) -> int | None:
-        """The last time that the stream has seen, in microseconds."""
-        after = self.request.after
-        return None if after is None else int(after.astype("datetime64[us]").astype(np.int64))
+    def __attrs_post_init__(self) -> None:
+        self.after = self.memory.latest
+        if self.after is None and self.request.after is not None:
+            self.after = int(self.request.after.astype("datetime64[us]").astype(np.int64))
 
     def error(self, text: str) -> oddflow.InputError:
         return oddflow.InputError(f"{self.input.name}: {text}")

@@ -18,6 +18,8 @@ from oddflow_plugins.sources.table.sheets import SAMPLE_ROWS, Batch, Sheet
 _TURNS_REMEMBERED = 1000
 # A number as a spreadsheet may save it.
 _RETYPED = r"^([0-9](\.[0-9]+)?[eE]\+[0-9][0-9]?|[０-９]+)$"
+_TIDY = re.compile(r"[A-Za-z](?:[ -~]*[!-~])?|[0-9.:/]*")
+_FEW_KEYS = 200
 
 REGULAR = 0.65
 """The least share of regular steps. Random times have about a quarter."""
@@ -51,6 +53,12 @@ def _tidied(cells: pl.Series) -> pl.Series:
     """Keys that look the same are the same. There are few, so each is looked at once."""
     text = cells.cast(pl.String).fill_null("")
     written = text.unique()
+    if (
+        not cells.dtype.is_float()
+        and len(written) <= _FEW_KEYS
+        and all(map(_TIDY.fullmatch, written.to_list()))
+    ):
+        return text  # Each step below costs more than this look does, for every line of a live input.
     tidy = written.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
     tidy = tidy.str.replace_all(INVISIBLE, "").str.strip_chars()
     tidy = tidy.str.strip_suffix(".0") if cells.dtype.is_float() else tidy

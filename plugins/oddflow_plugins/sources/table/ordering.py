@@ -199,6 +199,7 @@ class Strays:
                 times = ticks(rows)
                 self._steps = self._with_steps(times[-_ROWS_SAMPLED:])[-_STEPS_REMEMBERED:]
                 self._latest = int(times.max(initial=self._latest or times[0]))
+                self._context.memory.latest = self._latest
                 yield rows
         if waiting:
             yield waiting

@@ -67,6 +67,8 @@ def _across_skipped_hours(context: Context, rows: oddflow.Chunk, last: int | Non
         middle = hour + HOUR // 2
         if not repeated and len(rows) and (last or ticks(rows)[0]) < middle <= ticks(rows)[-1]:
             at = int(np.searchsorted(ticks(rows), middle))
+            if ticks(rows)[at] > middle + 2 * HOUR:
+                continue
             before, row, rows = rows[:at], rows[at : at + 1], rows[at + 1 :]
             row.channels = {**row.channels, "no_gap": np.ones(1, bool)}
             yield from filter(len, (before, row))

@@ -110,6 +110,14 @@ def test_a_skipped_hour_is_no_gap_and_leaves_the_times_as_written(zone, start, m
     assert "skip the hour" in Read(lines).said and "skip the hour" in Read(live(lines)).said
 
 
+def test_an_hour_may_be_skipped_between_two_files(tmp_path):
+    lines = local("Europe/Paris", datetime(2023, 3, 25, 21), count=36)
+    paths = [tmp_path / name for name in "abc"]
+    for path, part in zip(paths, (lines[1:13], lines[13:28], lines[30:]), strict=True):
+        path.write_text("\n".join([lines[0], *part]) + "\n")
+    assert oddflow.features(paths)["a"].fill_nan(None).is_null().arg_true().to_list() == [27, 28]
+
+
 def test_a_counter_has_no_rate_across_a_skipped_hour():
     read = Read(local("Europe/Paris", datetime(2023, 3, 25, 19), count=30))
     chunk = oddflow.Chunk(read.values, read.columns, np.array(read.times, "datetime64[us]"))
@@ -133,11 +141,11 @@ def test_any_other_missing_hour_is_a_gap(tmp_path):
         assert features(lines, tmp_path)["a"].fill_nan(None).null_count() == absent
 
 
-@pytest.mark.parametrize("cut", [10, 15, 16])
+@pytest.mark.parametrize("cut", [10, 14, 15, 16])
 def test_a_repeated_hour_loses_no_row_from_one_input_to_the_next(cut):
     lines, source = local("Australia/Sydney", datetime(2023, 4, 1, 11, 20)), Listening()
     first = Read(lines[: cut + 1], {"more": True}, source)
-    second = Read([lines[0], *lines[cut + 1 :]], {"after": np.datetime64(first.times[-1])}, source)
+    second = Read([lines[0], *lines[cut + 1 :]], source=source)
     assert first.times + second.times == Read(live(lines)).times
     assert {*np.diff(first.times + second.times)} == {
         timedelta(minutes=20)

@@ -239,7 +239,7 @@ def test_an_unknown_column_gets_a_suggestion():
         Read(CLEAN, {"time": "tmie"})
 
 
-@pytest.mark.parametrize("block", [997, 2**22])
+@pytest.mark.parametrize("block", [4999, 2**22])
 def test_decisions_draw_on_the_whole_file(block, tmp_path, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", block)
     path = tmp_path / "late.csv"

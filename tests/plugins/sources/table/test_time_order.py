@@ -71,7 +71,9 @@ def test_a_long_table_equals_the_wide_one(order):
     Read(table("site,value,what,time", [("Bern", *row[::-1]) for row in rows])).assert_clean()
 
 
-def test_series_listed_one_after_another_are_found(small, tmp_path):
+def test_series_listed_one_after_another_are_found(small, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 8000)
+    monkeypatch.setattr(grid, "_GRID_CELLS", 500)
     path = tmp_path / "melted.csv"
     path.write_bytes(encoded(table("time,what,v", [(START + at, k, at) for k in "ab" for at in range(1100)])))
     read = Read(path)
@@ -102,7 +104,8 @@ def test_a_repeated_row_with_a_note_does_not_make_a_long_table():
 
 
 @pytest.mark.parametrize("how", ["mean", "sum"])
-def test_bins_equal_pandas(how, small, tmp_path):
+def test_bins_equal_pandas(how, small, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 2000)
     random = np.random.default_rng(1)
     frame = pd.DataFrame(
         {
@@ -187,6 +190,7 @@ def test_rows_that_fill_each_other_s_empty_cells_become_one():
 
 
 def test_more_keys_than_the_survey_keeps_rows_are_found(small, monkeypatch, tmp_path):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 2000)
     path = tmp_path / "many.csv"
     for count, rounds in ((49, 4), (150, 2)):
         rows = [(START + 300 * at, f"k{key}", key % 7) for at in range(rounds) for key in range(count)]
