@@ -182,11 +182,12 @@ class Strays:
     """Drops rows that a wrong clock has dated far ahead. One of them would make all later rows late.
 
     Such a row leaps over `_LEAP_STEPS` usual steps. It is a stray if it lands in the future of this machine's
-    clock, or if the next rows come back. Until they have shown that, it waits. `interval` is the poller's.
+    clock, or if the next rows go on from where it left. Until they have shown that, it waits. `interval` is
+    the poller's. The next rows show nothing where the input is `shuffled`.
     """
 
-    def __init__(self, context: Context, interval: int) -> None:
-        self._context, self._interval = context, interval
+    def __init__(self, context: Context, interval: int, shuffled: bool) -> None:
+        self._context, self._interval, self._shuffled = context, interval, shuffled
         self._latest: int | None = None
         self._steps: NDArray[np.int64] = np.empty(0, np.int64)
 
@@ -218,16 +219,16 @@ class Strays:
             if (latest := self._latest or self._origin(moments, horizon)) is None:
                 return rows, 0
             steps = self._with_steps(moments[:_ROWS_SAMPLED])
-            usual = np.median(steps) if len(steps) > 2 else DAY
-            leap = max(_LEAP_STEPS * max(usual, self._interval), _SHORTEST_LEAP)
+            usual = max(np.median(steps) if len(steps) > 2 else DAY, self._interval)
+            leap = max(_LEAP_STEPS * usual, _SHORTEST_LEAP)
             before = np.maximum.accumulate(np.append(latest, moments[:-1]))
             for at in np.flatnonzero(moments - before > leap).tolist():
                 following = moments[at : at + _CONFIRMING_TIMES] - before[at]
-                back = np.flatnonzero((following > -leap) & (following < following[0] / 2))
+                back = np.flatnonzero((following >= -usual) & (following < following[0] / 2))
                 if before[at] <= horizon < moments[at]:
                     rows = self._dropped(rows, np.flatnonzero(times > horizon))
                     break
-                if len(back):
+                if len(back) and not self._shuffled:
                     rows = self._dropped(rows, np.arange(starts[at], starts[at + back[0]]))
                     break
                 on_time = -leap < moments[at] - (horizon - DAY) < _SHORTEST_LEAP

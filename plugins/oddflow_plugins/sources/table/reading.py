@@ -123,7 +123,7 @@ def _by_time(
     rounds = None
     if plan.series and interval and width is None and (staggered or not sheet.whole):
         rounds = Rounds(interval, staggered)
-    chunks = Strays(context, interval).without(chunks)
+    chunks = Strays(context, interval, plan.shuffled).without(chunks)
     if live:
         chunks = chunks if waits or width else completed_as_they_come(chunks)
         slack = interval // 2 if rounds and staggered and not waits else 0

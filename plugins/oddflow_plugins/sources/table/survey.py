@@ -44,6 +44,7 @@ class Plan:
     """The column that counts the steps of a table without times."""
     in_order: bool = True
     """No time comes before the one above it, as far as could be seen."""
+    shuffled: bool = False
     repeats: bool = False
     from_text: bool = False
 
@@ -176,8 +177,11 @@ def _survey_times(context: Context, sheet: Sheet, plan: Plan, keys: KeySample) -
         steps, last = np.diff(known), known[-1:]
         rises, falls = rises + int((steps > 0).sum()), falls + int((steps < 0).sum())
         plan.repeats |= not steps.all()
-    plan.in_order = not falls
-    if plan.times.met_repeated_hour and min(rises, falls) > 0.2 * (rises + falls) and not context.input.live:
+    plan.in_order, plan.shuffled = (
+        not falls,
+        min(rises, falls) > 0.2 * (rises + falls) and not context.input.live,
+    )
+    if plan.times.met_repeated_hour and plan.shuffled:
         raise context.error(
             "its local times include the hour that comes twice, and its rows are in no order, so the two "
             "cannot be told apart. Save the times in UTC or with their offsets."

@@ -60,6 +60,12 @@ def test_rows_after_a_real_gap_are_kept(start, after_the_gap):
         assert Read(form).values[:, 0].tolist() == list(range(len(times)))
 
 
+def test_rows_after_a_real_gap_are_kept_in_any_order():
+    rows = [(START + 60 * at + YEAR * (at >= 20), link, at) for link in "ab" for at in range(22)]
+    for order in (range(44), *(np.random.default_rng(seed).permutation(44) for seed in range(5))):
+        assert Read(table("time,link,v", [rows[at] for at in order])).values.shape == (22, 2)
+
+
 def test_a_row_of_now_does_not_wait_after_a_gap():
     now = int(datetime.now(UTC).timestamp())
     rows = [(now - 86400 + 60 * at, at) for at in range(5)] + [(now - 60, 5), (now, 6)]
