@@ -310,23 +310,23 @@ def _count_distinct(series: Any, window: int, item: Any) -> None:
 
 @oddflow.compiled(_nrt=False)
 def _note(table: Table, row: int, record: Any, ratio: float, window: int, measure: int) -> None:
-    """Keep the record as evidence, ever more rarely, and raise the series if there is news of it."""
+    """Keep the record as evidence, ever more rarely, and raise the series if it has grown or gone on."""
     stream, series = table.stream[0], table.rows[row]
     over = ratio > (_GOES_ON if series.reported and table.kinds[row] < s.LIMIT else 1.0)
-    news = over and (
-        abs(stream.clock - series.raised_at) >= 10 * s.SECOND or ratio >= 1.25 * series.raised_ratio
-    )
-    if news and not series.reported and table.kinds[row] < s.PREFIX:
+    # `raised_at` may have been put a little ahead, to hear less of the series.
+    lately = -s.MINUTE < stream.clock - series.raised_at < 10 * s.SECOND
+    due = over and (not lately or ratio >= 1.25 * series.raised_ratio)
+    if due and not series.reported and table.kinds[row] < s.PREFIX:
         stream.raised_this_second += 1
-        news = stream.raised_this_second <= _MOST_HOSTS_A_SECOND
+        due = stream.raised_this_second <= _MOST_HOSTS_A_SECOND
     series.records += 1
-    if news or series.records % (1 + series.records // 128) == 0:
+    if due or series.records % (1 + series.records // 128) == 0:
         table.evidence[stream.evidence % s.EVIDENCE] = record
         table.evidence_keys[stream.evidence % s.EVIDENCE] = series.key
         stream.evidence += 1
     if over:
-        series.untold[0], series.untold[1], series.untold[2] = 0 if news else stream.clock, window, measure
-    if news and stream.raised < len(table.raised):
+        series.untold[0], series.untold[1], series.untold[2] = 0 if due else stream.clock, window, measure
+    if due and stream.raised < len(table.raised):
         series.raised_at, series.raised_ratio = (
             stream.clock,
             max(ratio, series.raised_ratio if series.held_until else 0.0),

@@ -173,9 +173,11 @@ def is_minor_demand(evidence: Evidence) -> bool:
 
 def is_doubtful_and_not_sudden(evidence: Evidence) -> bool:
     """What may be demand is reported only for a leap from a known past, as mornings are slow rises too."""
+    if not doubt(evidence):
+        return False
     usual_sort = evidence.vector == s.TCP or evidence.is_quic or evidence.is_answered
     no_past = usual_sort and evidence.age < s.LEARNING[evidence.window]
-    return bool((no_past or evidence.has_crept) and doubt(evidence))
+    return no_past or evidence.has_crept
 
 
 def may_yet_be_answered(evidence: Evidence) -> bool:

@@ -133,6 +133,7 @@ class Monitor(oddflow.Stateful):
         if (carpet := self._carpet_holding(counts)) is not None:
             yield from self._add_victim(carpet, counts, clock, clock, record)
             self._hold(counts, row, Verdict.EVENT, clock)
+            _snooze(counts.series, clock, growth=2)
             return
         evidence = Evidence(self.table, self._rules, self._packets, raised, has_waited)
         if not len(evidence.records):
@@ -153,6 +154,8 @@ class Monitor(oddflow.Stateful):
                 series["onset"] = evidence.onset
                 series["held_since"], series["recent"], series["raised_ratio"] = clock, 0, evidence.ratio
             self._hold(evidence, row, verdict, clock)
+            if verdict is Verdict.EXPLAINED and s.PREFIX <= evidence.kind < s.SCAN:
+                _snooze(series, clock, growth=4)
 
     def _hold(self, counts: Counts, row: int, verdict: Verdict, clock: int) -> None:
         """Learn nothing from a series while its event may go on. A lasting flow is exported once a minute."""
@@ -259,3 +262,9 @@ class Monitor(oddflow.Stateful):
         if age - self.period_age >= (10 * s.MINUTE if age > s.LEARNING[2] else step) - step // 2:
             end_period(self.table, min(self.period_starts), age - self.period_age)
             self.period_starts, self.period_age = [*self.period_starts[1:], clock], age
+
+
+def _snooze(series: Any, clock: int, growth: float) -> None:
+    """Hear less often of a series that is told through another, as there may be thousands."""
+    series["raised_at"] = clock + 40 * s.SECOND
+    series["raised_ratio"] = growth * series["raised_ratio"]

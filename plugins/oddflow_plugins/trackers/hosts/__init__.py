@@ -32,16 +32,16 @@ class Hosts(oddflow.Stateful):
         return state
 
     def take(self, findings: Sequence[tuple[str, oddflow.Finding]], records: oddflow.Records) -> bool:
-        """True if there is news."""
+        """True if any incident has changed."""
         if dropped := self.incidents.take(findings, records):
             self._tracker.count("dropped_findings", dropped)
             self._tracker.notice(f"{MOST_OPEN:,} incidents of hosts are open, and further ones are left out.")
-        return self.incidents.has_news
+        return self.incidents.has_changed
 
     def idle(self, seconds: float) -> bool:
-        """True if there is news."""
+        """True if any incident has changed."""
         self.incidents.idle(seconds)
-        return self.incidents.has_news
+        return self.incidents.has_changed
 
     def beside(
         self, of_table: list[oddflow.Incident], results: oddflow.Results | None = None

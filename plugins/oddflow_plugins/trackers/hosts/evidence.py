@@ -27,6 +27,7 @@ BINS_KEPT = 40
 """Behind the table's latest row. An incident may be known some bins after its start."""
 
 _IN_A_BIN, _IN_AN_INCIDENT = 200, 100
+_LEAST_CHARTED, _MOST_POINTS = 4, 120
 _SHOWN, _REMEMBERED = 5, 20
 _NUMBERS = ("src_as", "dst_as", "src_port", "dst_port", "protocol", "in_interface", "out_interface")
 _COLUMNS = (
@@ -102,6 +103,10 @@ class Reservoir(oddflow.Stateful):
         weight = kept["scale"].to_numpy() * share / ((end - first) * self._width / 1e6)
         return found if len(found := kept.with_columns(weight=weight).filter(weight > 0)) else None
 
+    def ended_in(self, first: int, end: int) -> pl.DataFrame | None:
+        self._settle()
+        return None if self.kept is None else self.kept.filter(self.kept["bin"].is_between(first, end - 1))
+
     def _settle(self) -> None:
         if not self._parts:
             return
@@ -176,6 +181,26 @@ def described(before: Totals, records: pl.DataFrame, unit: str | None = None) ->
             for value in sorted(pairs, key=lambda value: -max(pairs[value]))[:_SHOWN]
         ]
     return {"flows.top": top, "flows.sample": _as_csv(records)}
+
+
+def by_bin(records: pl.DataFrame | None, first: int, end: int) -> list[list[float]]:
+    """For each of some bins: its flows, packets and bits, and how many of the `ended_in` records tell so."""
+    sums = np.zeros((end - first, 4))
+    if records is not None:
+        amounts = records.select("flows", "packets", "bytes").to_numpy() * (1, 1, 8)
+        scaled = amounts * records["scale"].to_numpy()[:, None]
+        np.add.at(sums, records["bin"].to_numpy() - first, np.column_stack([scaled, np.ones(len(records))]))
+    return list(sums.tolist())
+
+
+def course(bins: list[list[float]], unit: str, start: str, seconds: float) -> dict[str, Any]:
+    """The detail that charts `by_bin`. There is none if the sample holds too little of the traffic."""
+    if max((sampled for *_, sampled in bins), default=0) < _LEAST_CHARTED:
+        return {}
+    stride, at = -(-len(bins) // _MOST_POINTS), UNITS.index(unit.removesuffix("/s"))
+    points = (max(sums[at] for sums in bins[first : first + stride]) for first in range(0, len(bins), stride))
+    values = [_rounded(amount / seconds) for amount in points]
+    return {"flows.course": {"unit": unit, "start": start, "step": stride * seconds, "values": values}}
 
 
 def top_sources(records: pl.DataFrame) -> list[dict[str, Any]]:

@@ -25,7 +25,8 @@ NEVER = -(2**62)
 
 _MICROSECOND = timedelta(microseconds=1)
 _MOST_SUBJECTS = 12
-_NEWS_INTERVAL = 30 * 10**6
+_BINS_CHARTED_BEFORE, _MOST_BINS_CHARTED = 10, 1440
+_UPDATE_INTERVAL = 30 * 10**6
 _LONGEST_LIVE_WAIT = 900 * 10**6
 """For the rows of an incident that is over. An extractor may hold back all the rows of the warm-up."""
 
@@ -59,9 +60,12 @@ class Event:
     """By detector: those of its strongest finding."""
     before: dict[str, Any] = attrs.Factory(dict)
     """The traffic of `main` before it began."""
+    first_charted: int = 0
+    charted: list[list[float]] = attrs.Factory(list)
+    """The traffic of `main` in each bin from `first_charted` on."""
     evidence: dict[str, Any] = attrs.Factory(dict)
     told: tuple[Any, float, int] = (None, 0.0, NEVER)
-    """Its gist, score and end when it was last news."""
+    """Its gist, score and end when it was last told."""
 
     def add(self, detector: str, finding: oddflow.Finding, end: int) -> bool:
         """True if the finding is its leader now."""
@@ -119,14 +123,14 @@ class Event:
     def is_like(self, finding: oddflow.Finding) -> bool:
         return finding.kind == self.wording["kind"] and _vector(finding) in self.vectors
 
-    def take_news(self) -> bool:
+    def take_update(self) -> bool:
         """True once if it is new or worse, and now and then while it goes on."""
         gist, score = (
             [self.wording["severity"], self.wording["kind"], len(self.subjects)],
             self.wording["score"],
         )
         told_gist, told_score, told_end = self.told
-        if gist == told_gist and not score > 2 * told_score > 0 and self.end < told_end + _NEWS_INTERVAL:
+        if gist == told_gist and not score > 2 * told_score > 0 and self.end < told_end + _UPDATE_INTERVAL:
             return False
         self.told = gist, score, self.end
         return True
@@ -199,7 +203,7 @@ class Grouping(oddflow.Stateful):
         return self.clock // self._width
 
     @property
-    def has_news(self) -> bool:
+    def has_changed(self) -> bool:
         return self.changed or bool(self.over and self._is_due(self.over[0]))
 
     def take(self, findings: Sequence[tuple[str, oddflow.Finding]], records: oddflow.Records) -> int:
@@ -222,7 +226,7 @@ class Grouping(oddflow.Stateful):
         while self._leaders:
             self._describe(*self._leaders.popitem()[1], records)
         for event in touched.values():
-            if event.take_news() or not self._live:
+            if event.take_update() or not self._live:
                 self._given.pop(event.id, None)
                 self.changed = True
         return dropped
@@ -237,6 +241,8 @@ class Grouping(oddflow.Stateful):
             self.rows = results.first_row + len(results)
             self.first_bin = microsecond_of(results.times[-1]) // self._width - self.rows + 1
             self._given = {}
+            for event in (*self.over, *self.open.values()):
+                self._chart(event, self.first_bin + self.rows)
         closed = []
         while self.over and self._is_due(self.over[0]):
             closed.append(self._incident(self.over.pop(0), "closed"))
@@ -286,6 +292,10 @@ class Grouping(oddflow.Stateful):
         if event.add(detector, finding, end):
             self._leaders[event.id] = event, finding, time
         if event.main != earlier:
+            first = max(
+                event.start // self._width - _BINS_CHARTED_BEFORE, time // self._width - evidence.BINS_KEPT
+            )
+            event.first_charted, event.charted = first, []
             event.before = evidence.totals(
                 self._traffic(event, event.start // self._width - 1, time, evidence.BINS_BEFORE)
             )
@@ -313,6 +323,18 @@ class Grouping(oddflow.Stateful):
             units = (main.column.rpartition("/")[2] for main in finding.contributors)
             unit = next((unit for unit in units if unit in evidence.UNITS), "flows")
             event.evidence = evidence.described(event.before, during, unit)
+
+    def _chart(self, event: Event, next_bin: int) -> None:
+        first = event.first_charted + len(event.charted)
+        end = min(next_bin, event.until // self._width + 1, event.first_charted + _MOST_BINS_CHARTED)
+        if first < end and event.first_charted and event.subjects[0]["field"] == "dst_ip":
+            event.charted += evidence.by_bin(event.own_part(self.reservoir.ended_in(first, end)), first, end)
+
+    def _course(self, event: Event, origin: int) -> dict[str, Any]:
+        first = max(event.first_charted, origin)
+        bins = event.charted[first - event.first_charted : event.end // self._width + 1 - event.first_charted]
+        unit = event.evidence.get("flows.top", {}).get("unit")
+        return evidence.course(bins, unit, _iso(first * self._width), self._width / 1e6) if unit else {}
 
     def _home(self, finding: oddflow.Finding, main: str) -> Event | None:
         hosts = _hosts(finding)
@@ -356,7 +378,8 @@ class Grouping(oddflow.Stateful):
                     for detector, details in event.details.items()
                     for key, value in details.items()
                 }
-                | event.evidence,
+                | event.evidence
+                | self._course(event, origin),
                 "subjects": event.subjects,
                 "importance": min(3 + math.log2(max(event.wording["score"], 1)), 30),
                 "state": state,

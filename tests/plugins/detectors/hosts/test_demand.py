@@ -182,6 +182,9 @@ def test_a_flood_keeps_its_own_figures_and_flows_that_can_be_read_again(tmp_path
     assert flood.details["hosts.spoofed"] and not flood.details["hosts.attackers"]
     assert top["src_as"][0] == {"value": "64511", "before": 0, "during": pytest.approx(3000, rel=0.1)}
     assert top["src_as"][1]["before"] == pytest.approx(80 / 8 * 12 / 60, rel=0.4)
+    course = flood.details["flows.course"]
+    assert (course["start"][11:19], course["step"], len(course["values"])) == ("00:00:00", 60, 7)
+    assert course["values"][6] == pytest.approx(500, rel=0.2) and max(course["values"][:6]) < 5
     (path := tmp_path / "sample.csv").write_text(flood.details["flows.sample"])
     assert oddflow.features(path)["bytes"].sum() == 100 * 40
 
