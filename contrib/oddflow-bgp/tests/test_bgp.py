@@ -1,5 +1,7 @@
 import copy
 import json
+import subprocess
+import sys
 import time
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
@@ -339,3 +341,56 @@ def test_a_lost_daemon_is_reported_and_gets_its_routes_back(lab, opened, eventua
         lab.speaker.start()
     assert list(eventually(lab.router.table)) == [f"{VICTIM}/32"]
     eventually(lambda: status(sink)["status"] == "ok")
+
+
+STAND_IN = """
+import oddflow
+
+class Hosts(oddflow.Detector):
+    takes = "records"
+
+    def detect(self, records):
+        victim = records.frame["dst_ip"][0]
+        subjects = [{"field": "dst_ip", "value": victim, "role": "victim"}]
+        details = {"match": {}, "victims": [victim], "certain": True}
+        return [oddflow.Finding(0, subjects, "A flood", "flood", severity="critical", details=details)]
+"""
+
+
+def test_a_service_through_a_real_kill(labs, eventually, tmp_path):
+    """The built-in detector would first have to be compiled. oddflow's own tests run it with this sink."""
+
+    def watch():
+        command = [
+            "oddflow",
+            "watch",
+            "flows.csv",
+            "-m",
+            "m.toml",
+            "--state",
+            "state",
+            "--checkpoint",
+            "0.2s",
+        ]
+        service = subprocess.Popen([sys.executable, "-m", *command], cwd=tmp_path)
+        stack.callback(service.wait)
+        stack.callback(service.kill)
+        assert eventually(lambda: service.poll() or list(lab.router.table())) == [f"{VICTIM}/32"]
+        return service
+
+    lab, flow = labs["gobgp"], f"{time.time():.0f},198.51.100.1,{VICTIM},17,9,900\n"
+    keys = {"networks": NETWORKS, "dry_run": False} | lab.keys
+    sink = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
+    (tmp_path / "m.toml").write_text(f'[detectors.own]\nuse = "own.py:Hosts"\n[sinks.bgp]\n{sink}')
+    (tmp_path / "own.py").write_text(STAND_IN)
+    (tmp_path / "flows.csv").write_text("time,src_ip,dst_ip,protocol,packets,bytes\n" + 5 * flow)
+    with ExitStack() as stack:
+        service = watch()
+        service.kill()
+        service.wait()
+        assert lab.router.table() and cli.main(["clear", str(tmp_path / "state")]) == 0
+        eventually(lambda: not lab.router.table())
+        service = watch()
+        service.terminate()
+        assert service.wait(60) == 0
+    eventually(lambda: not lab.router.table())

@@ -8,6 +8,7 @@ import sys
 import urllib.request
 from pathlib import Path
 
+import oddflow
 from oddflow._input.manifests.loading import load_manifest
 from tests.installing import install
 from tests.plugins.sinks.router import VICTIM, Router
@@ -65,5 +66,15 @@ def test_the_examples_of_alerts_and_rules(tmp_path, monkeypatch):
     install(DOCS.parent / "contrib/oddflow-bgp", monkeypatch, tmp_path)
     follow("alerting.md")
     assert [len(load_manifest(name).rules) for name in ("alerts.toml", "rules.toml")] == [1, 4]
-    (mitigation,) = (spec for spec in load_manifest("mitigate.toml").sinks if spec.name == "bgp")
-    assert mitigation.build().dry_run
+    lines = ["time,src_ip,dst_ip,src_port,dst_port,protocol,tcp_flags,packets,bytes"]
+    for at in range(600):
+        when, peer, port = 1_714_521_600 + at / 20, f"198.51.100.{at % 200}", 1024 + at
+        lines += [f"{when},{peer},203.0.113.{host},123,{port},17,0,50000,23400000" for host in (7, 53)]
+        # These are larger still, but the host asked for them.
+        lines.append(f"{when},{peer},203.0.113.200,443,{port},6,27,50000,70000000")
+        lines.append(f"{when},203.0.113.200,{peer},{port},443,6,27,25000,1300000")
+    Path("flows.csv").write_text("\n".join(lines) + "\n")
+    said = [text for text in oddflow.run("flows.csv", "mitigate.toml").notices if "would announce" in text]
+    assert [text.partition("would announce ")[2] for text in said] == [
+        "flowspec destination 203.0.113.7/32, protocol =17, source-port =123, packet-length >=128."
+    ]

@@ -85,7 +85,7 @@ class Policy:
 
     def plan(self, attack: Mapping[str, Any]) -> tuple[list[Route], list[str]]:
         """The routes for an attack's `victims`, `attackers` and `match`, and why others are left out."""
-        routes, objections = [], []
+        routes, objections = [], [] if attack["victims"] else ["the incident names no victim"]
         for victim in map(network, attack["victims"]):
             rules = list(_rules(victim, attack)) if "flowspec" in self.methods else []
             for route in rules or [Route(str(victim))]:
