@@ -75,6 +75,8 @@ class Job:
         self.inputs = list(inputs) or [Input(manifest.name)]
         self.journal, self._listeners, self._workers = journal, listeners, workers
         self.intake = intake_for(manifest, inputs, journal, time, label, workers)
+        if live and self.inputs[0].url is not None:
+            self.intake.source.listen(self.inputs[0])
         self._run = Run(
             directory,
             tuple(input.name for input in self.inputs),

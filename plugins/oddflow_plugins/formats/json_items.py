@@ -1,7 +1,7 @@
 """The items of a JSON text that may be too large to load: an array, an answer that wraps one, or a series.
 
 The standard library parses each item. ijson is not used, as it refuses the NaN that exporters write, gives no
-line numbers, and is slower wherever an answer's other members are needed too (docs/results.md).
+line numbers, and is mostly slower once an answer's other members are needed too (docs/results.md).
 """
 
 from __future__ import annotations

@@ -277,3 +277,30 @@ def test_each_exporters_health_is_published(collect, monkeypatch):
         ("127.0.0.4", 0, 0, None, "no template"),
         ("127.0.0.2", 2, 0, 100, "ok"),
     ]
+
+
+PLUGIN = """
+import socket, oddflow
+class Slow(oddflow.Detector):
+    takes = "records"
+    def start(self, setup):
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto({datagram}, ("127.0.0.1", {port}))
+    def detect(self, records):
+        return [0.0] * len(records)
+"""
+
+
+def test_the_port_is_bound_before_the_detectors_start(tmp_path):
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    (tmp_path / "slow.py").write_text(PLUGIN.format(datagram=v5(), port=port))
+    (tmp_path / "m.toml").write_text('[detectors.slow]\nuse = "slow.py:Slow"\n')
+    command = [sys.executable, "-m", "oddflow", "watch", f"udp://127.0.0.1:{port}", "-m", "m.toml"]
+    with subprocess.Popen(
+        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as service:
+        next(line for line in service.stdout if "Listening" in line)
+        service.terminate()
+        assert re.search(r"source: flows: [1-9]", service.stdout.read())

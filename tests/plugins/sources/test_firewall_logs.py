@@ -37,7 +37,8 @@ AWS = f"2 123456789010 eni-1 10.0.0.1 192.0.2.9 40000 443 6 12 3400 {SECONDS} {S
 CONNECTIONS = {
     "fortigate": FORTIGATE.format(clock="00:30", kind="traffic", duration=30, sent=400)
     + FORTIGATE.format(clock="00:31", kind="utm", duration=0, sent=9),
-    "sophos": '<30>device="SFW" date=2024-05-01 time=12:00:30 timezone="CEST" log_type="Firewall" '
+    "sophos": '<30>device="SFW" date=2024-05-01 time=12:00:30 timezone="CEST" log_id=0101 '
+    'log_type="Firewall" '
     'log_component="Firewall Rule" duration=30 ether_type=IPv4 (0x0800) src_mac=00:56:2B:8B:10:70 '
     'src_ip=10.0.0.1 src_country_code= dst_ip=192.0.2.9 protocol="TCP" src_port=40000 dst_port=443 '
     'sent_pkts=5  recv_pkts=7 sent_bytes=400 recv_bytes=3000 tran_src_ip= connid=""',
@@ -81,6 +82,26 @@ CONNECTIONS = {
     "SrcPort: 40000, "
     "DstPort: 443, Protocol: tcp, ACPolicy: Main policy, ConnectionDuration: 30, InitiatorPackets: 5, "
     "ResponderPackets: 7, InitiatorBytes: 400, ResponderBytes: 3000",
+    "fortianalyzer's csv": '"eventtime=1714557630","logid=""0000000013""","vd=""root""","","srcip=10.0.0.1",'
+    '"srcport=40000","dstip=192.0.2.9","dstport=443","proto=6","duration=30","sentbyte=400","rcvdbyte=3000",'
+    '"sentpkt=5","rcvdpkt=7"',
+    "conntrack": "".join(
+        f"[{SECONDS + 30}.000000]\t[{event}] tcp      6 src=10.0.0.1 dst=192.0.2.9 sport=40000 dport=443 "
+        "packets=5 bytes=400 src=192.0.2.9 dst=10.0.0.1 sport=443 dport=40000 packets=7 bytes=3000 [ASSURED] "
+        "delta-time=30\n"
+        for event in ("UPDATE", "DESTROY")
+    ),
+    "akvorado": "TimeReceived,Duration,SrcAddr,DstAddr,SrcPort,DstPort,Proto,Packets,Bytes\n"
+    "2024-05-01 10:00:00,30,::ffff:10.0.0.1,::ffff:c000:209,40000,443,6,12,3400",
+    "argus": "                 StartTime        Dur      Flgs  Proto   SrcAddr  Sport   Dir    "
+    "DstAddr  Dport TotPkts TotBytes\n"
+    "2024/05/01 10:00:00.000000  30.000000  e s         tcp  10.0.0.1  40000    ->  "
+    "192.0.2.9    443      12     3400",
+    "silk": "     sIP|      dIP|sPort|dPort|pro|packets|bytes|                  sTime| duration|\n"
+    "10.0.0.1|192.0.2.9|40000|  443|  6|     12| 3400|2024/05/01T10:00:00.000|   30.000|",
+    "psql": "        start        | dur |  src_ip  |  dst_ip   | sport | dport | proto | packets | bytes\n"
+    "---------------------+-----+----------+-----------+-------+-------+-------+---------+-------\n"
+    " 2024-05-01 10:00:00 |  30 | 10.0.0.1 | 192.0.2.9 | 40000 |   443 |     6 |      12 |  3400\n(1 row)",
     "goflow2": f"type=IPFIX sampling_rate=4 time_flow_start_ns={SECONDS}000000000 as_path=[] "
     "bytes=850 packets=3 "
     f"time_flow_end_ns={SECONDS + 30}000000000 src_addr=10.0.0.1 dst_addr=192.0.2.9 proto=TCP src_port=40000 "
@@ -190,8 +211,9 @@ def test_running_totals_become_increases_across_files_and_restarts():
     ]
 
 
-def test_counts_of_a_session_that_follow_each_other_are_no_totals():
-    lines = (f"{SECONDS + 2 * at},2,7,10.0.0.1,10.0.0.2,{100 + at}\n" for at in range(3))
+@pytest.mark.parametrize("duration", [0, 2])
+def test_counts_of_a_session_that_follow_each_other_are_no_totals(duration):
+    lines = (f"{SECONDS + 2 * at},{duration},7,10.0.0.1,10.0.0.2,{100 + at}\n" for at in range(3))
     frame = read(text("start,duration,session_id,src_ip,dst_ip,bytes\n" + "".join(lines)))
     assert frame["bytes"].to_list() == [100, 101, 102]
 
@@ -299,3 +321,11 @@ def test_what_nfdump_prints_equals_its_files(form, tmp_path):
     command = [shutil.which("nfdump"), "-r", path, "-o", form]
     (tmp_path / "a.txt").write_bytes(subprocess.check_output(command, env={"TZ": "UTC"}))
     assert oddflow.features(tmp_path / "a.txt", bin="10s").equals(oddflow.features(path, bin="10s"))
+
+
+def test_a_cell_that_is_too_wide_for_its_column_moves_no_other():
+    lines = [f"{'time':<19} {'src ip':<9} {'dst ip':<9} {'sport':>6} {'dport':>6} {'bytes':>6}"]
+    for source in ("10.0.0.1", "2001:db8::1234", "2001:db8:1:2:3:4:5:6"):
+        lines.append(f"2024-05-01 10:00:00 {source:<9} {'10.0.0.2':<9} {7:>6} {53:>6} {99:>6}")
+    frame = read(text("\n".join(lines) + "\n"))
+    assert frame.select("dst_ip", "src_port", "dst_port", "bytes").rows() == [("10.0.0.2", 7, 53, 99)] * 3

@@ -48,6 +48,9 @@ class Source(Component):
         """The stream has ended: give what it has kept back because of `Request.more`."""
         return ()
 
+    def listen(self, input: Input) -> None:
+        """Under `watch`, before the other stages start: begin to receive what would be lost until `read`."""
+
     def stop(self) -> None:
         """Ask a `read` that never ends to yield what it has and return. Called from a signal handler."""
 

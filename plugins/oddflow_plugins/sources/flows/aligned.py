@@ -1,7 +1,7 @@
 """Flow records in columns that are lined up with spaces, as nfdump, Argus and `column -t` print them.
 
 Names may hold spaces, and cells may be empty or wider than their column. The known names settle the first,
-and a cell's place is looked at only in a row that has not one for each column.
+and a cell's place the second.
 """
 
 from __future__ import annotations
@@ -55,12 +55,20 @@ class Aligned:
         return Aligned(tuple(header[slice(*span)] for span in spans), tuple(spans))
 
     def cells(self, line: str) -> list[str]:
-        if len(cells := _CELL.findall(line)) == len(self.spans):
-            return cells
+        found = list(_CELL.finditer(line))
+        in_order = [cell[0] for cell in found] if len(found) == len(self.spans) else []
+        pairs = zip(found, self.spans, strict=False)
+        if in_order and all(cell.start() < end and start < cell.end() for cell, (start, end) in pairs):
+            return in_order
         cells = [""] * len(self.spans)
-        for cell in _CELL.finditer(line):
+        for cell in found:
             overlaps = [_overlap(span, cell.span()) for span in self.spans]
             column = overlaps.index(max(overlaps))
+            if overlaps[column] <= 0 and cells[column][:1].isdigit() and cell[0][0].isalpha():
+                column = min(column + 1, len(cells) - 1)  # A word between two names is no part of a number.
+            # Only words share a cell. So a cell that is too wide has pushed the others along.
+            if in_order and cells[column] and (cell[0][0].isdigit() or cells[column][0].isdigit()):
+                return in_order
             cells[column] = f"{cells[column]} {cell[0]}".lstrip()
         return cells
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import socket
 import unicodedata
@@ -43,6 +44,7 @@ _WITH_PORT = (
     r"^(?:(\d{1,3}(?:\.\d{1,3}){3}):|\[([0-9a-fA-F:.]+)\]:|([0-9a-fA-F]*(?:(?::|\.\.)[0-9a-fA-F]*){2,})\.)"
     r"(?:(\d{1,5})?(?::.*)?|\d{1,3}\.\d{1,3})$"
 )
+_MAPPED = bytes(10) + b"\xff\xff"
 _NORMAL = re.compile(r"(?i)(?<!ab)normal|benign|background|legit|^(false|no)$")
 
 
@@ -125,9 +127,12 @@ def protocols(cells: pl.Series) -> pl.Series:
     def number(text: str) -> int | None:
         if (text := unicodedata.normalize("NFKC", text).strip()) in _BLANKS:
             return None
-        text = re.split(r" ?[/(]", text)[0]  # As in udp/dns and TCP (6).
-        found = _whole_number(text)
-        found = _PROTOCOLS.get(re.sub(r"[\W_]", "", text.lower())) if found is None else found
+        # The whole, or else a part, as in udp/dns, 443/tcp and 6(0).
+        parts = [text, *re.split(r"[ /(]", text)]
+        named = (_PROTOCOLS.get(re.sub(r"[\W_]", "", part.lower())) for part in parts)
+        found = next(
+            (each for each in itertools.chain(named, map(_whole_number, parts)) if each is not None), None
+        )
         return found if found is not None and 0 <= found < 256 else 255
 
     if cells.dtype.is_integer():
@@ -221,6 +226,8 @@ def _address_text(address: str | bytes | float) -> str:
             packed = socket.inet_pton(socket.AF_INET6, address)
         else:
             packed = address if isinstance(address, bytes) else (int(address) % 2**32).to_bytes(4)
+        # ClickHouse, and sockets of both families, keep IPv4 within IPv6.
+        packed = packed.removeprefix(_MAPPED) if len(packed) == 16 else packed
         return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
     except (OSError, ValueError, OverflowError):
         return address.decode(errors="replace") if isinstance(address, bytes) else str(address)

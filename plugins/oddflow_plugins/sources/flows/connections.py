@@ -97,9 +97,8 @@ class Connections(oddflow.Stateful):
                 continue
             if last := self.totals.get(key := _key(name)):
                 last_start, last_end, last_packets, last_size = last
-                overlaps = abs(start - last_start) <= _SAME_START and (
-                    start < last_end or last_start == last_end
-                )
+                spans_it = start < last_end if last_start < last_end else start < end
+                overlaps = abs(start - last_start) <= _SAME_START and spans_it
                 grew = end >= last_end and packets >= last_packets and size >= last_size
                 if grew and (overlaps or not (last_packets or last_size)):
                     before[row], follows[row] = last[1:], True

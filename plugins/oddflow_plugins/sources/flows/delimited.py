@@ -13,12 +13,12 @@ from oddflow_plugins.formats.text import SUMMARY, Block, from_line
 from oddflow_plugins.sources.flows.layout import Layout, zeek_columns
 from oddflow_plugins.sources.flows.pieces import Faults, Piece
 
-_NO_RECORD = re.compile(r'#|```|--(START|END)\s\(|No\smatch(ing|ed)\sflows|[\s,;|"]*$')
+_NO_RECORD = re.compile(r'#|```|--(START|END)\s\(|No\smatch(ing|ed)\sflows|\(\d+ rows?\)$|[-=+:\s,;|"]*$')
 _NFDUMP_SUMMARY = re.compile(r'[\s,;|"]*Summary[\s,;|"]*$')
 _NFDUMP_SUMMARY_LINES = 3
-# Rules, comments, and the closing lines of nfdump and psql.
+# Rules, comments, and nfdump's closing lines.
 _AROUND_ALIGNED = re.compile(
-    r"[-=+_|\s]*$|#|```|(Summary|Time window|Total \w+ processed|Sys): |No match\w+ flows|\(\d+ rows?\)$"
+    r"[-=+_|\s]*$|#|```|(Summary|Time window|Total \w+ processed|Sys): |No match\w+ flows"
 )
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from oddflow_plugins.formats.text import cells_of
 from oddflow_plugins.sources.flows.names import LOGGED, Vendor
 
 _LONGEST_LINE = 2**15
@@ -19,12 +20,13 @@ _HEADER_TIME = re.compile(
     r"""[\s"]*(?:\d+\ (?=<))?(?:<\d+>)?(?:\d\ |\d+:\ )?[\[*]?(?:\w{3}\ (?=\w{3}\ ))?("""
     r"\d{4}[-/:]\d\d[-/:]\d\d[T -]\d\d:\d\d:\d\d(?:[.,]\d{1,9}(?!\d*,))?(?:Z|[-+]\d\d:?\d\d)?"
     rf"|(?:\d\d? {_MONTH}|{_MONTH} +\d\d?)(?: \d{{4}})? \d\d:\d\d:\d\d(?:\.\d+)?(?: (?:19|20)\d\d(?![\w.]))?"
-    r"|[12]\d{9}(?:\.\d+)?(?= ))"
+    r"|[12]\d{9}(?:\.\d+)?(?= )|(?<=\[) *\d+\.\d+(?=\]))"
 )
 _CEF_CELL = r"((?:[^|\\]|\\.)*+)\|"
 _CEF = re.compile(rf"\bCEF: ?\d+\|{_CEF_CELL * 6}")
 _LEEF = re.compile(rf"\bLEEF: ?(?:1\.0|(2)\.0)\|{_CEF_CELL * 4}(?(1)(?:(\W|0?x[\da-fA-F]{{2}})\|)?)")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m|\x00")
+_QUOTED_PAIRS = re.compile(r'"\w+=')
 _ESCAPE = re.compile(r'\\([\\=|"\]])')
 # InfluxDB's lines and Prometheus' are measurements, though their labels may be addresses.
 _MEASUREMENT = re.compile(r'[\w:]+\{\w+="|[\w.-]+,\w+=\S+ \w+=\S+( \d+)?$')
@@ -53,6 +55,8 @@ def named_values(line: str, vendors: Sequence[Vendor]) -> dict[str, str]:
         return {}
     if not line.isprintable():
         line = _COLOUR.sub("", line).replace("\xa0", " ")
+    if _QUOTED_PAIRS.match(line):
+        line = "\t".join(cells_of(line, ","))
     values, text = _header_of_event(line) if "EF:" in line else ({}, line)
     is_event = bool(values)
     for vendor in vendors:

@@ -224,7 +224,7 @@ def _found(field: str, choices: list[list[str]], columns: Mapping[str, str]) -> 
     found = (
         [columns[name] for name in choice if name in columns] for choice in choices if choice[0] == first
     )
-    return tuple(max(found, key=len, default=()))
+    return max(map(tuple, found), key=len, default=())
 
 
 @functools.lru_cache(maxsize=8)

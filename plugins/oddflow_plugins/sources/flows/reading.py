@@ -109,7 +109,7 @@ class Log:
         self._faults, self._names = faults, names
         self._patterned = [vendor for vendor in names.vendors if vendor.patterns]
         self._vendor_of = functools.lru_cache(maxsize=1024)(names.vendor)
-        self._vendor = Vendor()
+        self._vendor, self._is_cef = Vendor(), False
 
     def piece(self, lines: Iterable[tuple[int, str]]) -> Piece:
         rows, others = [], 0
@@ -119,10 +119,10 @@ class Log:
                 continue
             vendor = self._vendor_of(tuple(values))
             if vendor.name and not self._vendor.name:
-                self._vendor = vendor
+                self._vendor, self._is_cef = vendor, "cef_vendor" in values
                 # A product's lines need no other's patterns, which take most of the time.
                 self._patterned = [each for each in self._patterned if each is vendor]
-            if vendor.name and vendor is not self._vendor and "cef_vendor" not in values:
+            if vendor.name and vendor is not self._vendor and not (self._is_cef and "cef_vendor" in values):
                 text = f"it is read as a log of {self._vendor.name}, and lines of {vendor.name} are left out"
                 self._faults.tell("lines_of_other_products", 1, text)
             else:

@@ -46,6 +46,8 @@ class Flows(oddflow.Source):
     be bare SYNs. `fragment`, `fragment_offset` and `ip_flags` mark fragments. An unknown protocol is 255.
     Rows of totals, and records with no time or with neither addresses nor counts, are left out and counted.
     In the hour that comes twice in autumn, a flow of over 45 minutes may be placed an hour off.
+    CICFlowMeter's bytes are payload only, and goflow2's for sFlow include the link header. nfdump's outgoing
+    counts are not added where they merely repeat the incoming ones. A record has to be on one line.
 
     A table under `vendors` has `when`, the columns by which it is known (`a|b` is either), and for any field
     its names by preference (`a+b` adds). It may have `patterns`, regular expressions whose named groups

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import ipaddress
 import time
+import weakref
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any
@@ -85,6 +86,7 @@ class Collector(oddflow.Source):
     """A source that takes export messages from udp://HOST:PORT, or from files."""
 
     _stopping = False
+    _listener: Listener | None = None
 
     allow: tuple[str, ...] = oddflow.param((), "Addresses or prefixes of the exporters; empty allows all.")
     queue_megabytes: float = oddflow.param(
@@ -93,6 +95,11 @@ class Collector(oddflow.Source):
 
     def validate(self) -> None:
         by_prefix("allow", dict.fromkeys(self.allow, 1.0))
+
+    def listen(self, input: oddflow.Input) -> None:
+        if self._listener is None and input.url is not None:
+            self._listener = Listener(input.url, self.allow, int(self.queue_megabytes * 2**20))
+            weakref.finalize(self, self._listener.close)
 
     def stop(self) -> None:
         self._stopping = True
@@ -107,7 +114,7 @@ class Collector(oddflow.Source):
     def _messages(self, input: oddflow.Input) -> Iterator[Received | None]:
         """Each message, and None whenever what has come should be passed on, which includes the end."""
         counts: Counter[str] = Counter()
-        arrivals = self._stored(input, counts) if input.url is None else self._live(input.url, counts)
+        arrivals = self._stored(input, counts) if input.url is None else self._live(input, counts)
         skewed: set[str] = set()
         with contextlib.closing(arrivals):
             for arrival in arrivals:
@@ -168,9 +175,13 @@ class Collector(oddflow.Source):
             self.notice(f"{input.name}: {error}. It and all after it were skipped.")
         yield None
 
-    def _live(self, url: str, counts: Counter[str]) -> Generator[Arrival | None]:
-        listener = Listener(url, self.allow, int(self.queue_megabytes * 2**20))
-        with contextlib.closing(listener):
+    def _live(self, input: oddflow.Input, counts: Counter[str]) -> Generator[Arrival | None]:
+        self.listen(input)
+        listener = self._listener
+        assert listener is not None
+        with contextlib.ExitStack() as stack:
+            stack.callback(setattr, self, "_listener", None)
+            stack.callback(listener.close)
             self.notice(f"Listening on {listener.url} for NetFlow v5 and v9, IPFIX and sFlow.")
             if listener.buffer_bytes < _SMALL_BUFFER_BYTES:
                 self.notice(

@@ -47,7 +47,7 @@ class Samplers(oddflow.Stateful):
     def records(self, samples: bytes, agent: int, counts: Counter[str]) -> Iterator[tuple[str, bytes, int]]:
         """Each template that the samples need, with its records and their number."""
         if self.table is None:
-            self.table = np.zeros((_MOST_SAMPLERS, len(_SAMPLER)), np.int64)
+            self.table = np.zeros((_MOST_SAMPLERS, _SAMPLER.itemsize // 8), np.int64)
         samplers = self.table.view(_SAMPLER)[:, 0]
         data = np.frombuffer(samples, np.uint8)
         written = np.empty(len(data), np.uint8)

@@ -26,10 +26,28 @@ _BATCH_FLOWS = 2**16
 class Netflow(Collector):
     """Collects NetFlow v5 and v9, IPFIX and sFlow on udp://HOST:PORT, or reads them from files and captures.
 
-    Templates, sampling rates and sequence numbers are kept for each exporting process. Data that is ahead of
-    its template waits for it. Counters are multiplied by the sampler's rate, running totals become
-    increases, traffic exported both in and out counts once, and a biflow becomes a record for each
-    direction. Whatever is skipped or lost is counted.
+    Numbers here are IANA's information elements. Counters are the first that a template has of 1 and 2, 231
+    and 298, the totals 85 and 86, the outgoing 23 and 24 (171, 172), those of layer 2 (352, 417, 430; 353,
+    420, 431), of the transport layer (401, 402) and of multicast (20, 19; 175, 174). Totals and a firewall's
+    updates cover the time since the last record, of up to 131,072 flows. Reverse counters (RFC 5103; 232,
+    299) make a second record. A record with no counters is one packet if it has a size (224, 190, 312) or
+    quotes one (313, 315, 104). It is a fragment by 88 or 197, or as TCP or UDP with both ports 0. It may
+    stand for several flows (3, 375). AS numbers are 16 and 17, or else the neighbours' 129 and 128.
+
+    Times are 150 to 157, or else 158 and 159, uptimes (21, 22), an event's time (322 to 325) or the export.
+    Until an IPFIX exporter sends its time of booting (160), a set's last flow is taken to end at its export.
+    A rate is 34, 50, 305 and 306, 309 and 310, or 311, times sampling by time (307, 308) and of flows (396 to
+    399). Selection by hash, chained selectors and the exporter's own losses only get a notice.
+
+    Templates (of up to 512 fields), rates and sequence numbers belong to a process: an address, port, version
+    and domain. A new port whose numbers follow another's is the same process, and one that begins with data
+    borrows templates. They last until they are replaced or a v9 exporter restarts. Withdrawals count in files
+    only (RFC 7011, 8.4). Data waits for its template in at most 16 MiB, as does data with stray bytes until
+    the same template comes again. In a file, damage with over 64 KiB after it is an error.
+
+    An sFlow sample's bytes are the IP header's length times the rate. Its `exporter` is the agent's own
+    address, while `allow` checks the sender. A discard or several interfaces is interface 0. Stored datagrams
+    are dated by their agent's uptime, from 1970.
 
     >>> import io
     >>> message = bytes.fromhex(

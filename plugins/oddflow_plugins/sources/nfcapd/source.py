@@ -36,6 +36,11 @@ class Nfcapd(oddflow.Source):
     has kept their fields. A file that `nfdump` skips, wholly or in part, is an error and not a quiet
     spell.
 
+    nfcapd keeps the reverse direction and outgoing counters in the same fields. They are taken for the same
+    traffic if nine in ten of an exporter's records repeat the incoming ones. It stores running totals as if
+    they were increases, so those count twice. Version 1.7.1 drops layer 2 octets, a rate in the record and
+    IPFIX times in seconds; a flow with no time is placed at its arrival.
+
     >>> import io
     >>> Nfcapd.recognise(oddflow.Input("nfcapd.202405010000", stream=io.BytesIO(b"\\x0c\\xa5\\x02\\x00")))
     1.0
