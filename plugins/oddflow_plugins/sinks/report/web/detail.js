@@ -3,7 +3,7 @@
 const MOST_SUBJECTS = 12;
 // `more` are the further series of the incident whose id is `all`.
 const closeups = { all: null, more: [] };
-const SHOWN_ELSEWHERE = ["rules", "mutes", "expected", "acknowledged_at", "recovering", "flows.top"];
+const SHOWN_ELSEWHERE = ["rules", "mutes", "expected", "acknowledged_at", "recovering", "flows.top", "flows.course"];
 const PORTS = new Map([["src_port", "from port"], ["dst_port", "to port"]]);
 const isPictures = ([name, value]) => name.endsWith(".pictures") && Array.isArray(value);
 const hasPictures = (incident) => Object.entries(incident.details).some(isPictures);
@@ -95,8 +95,14 @@ function story(incident) {
   ];
 }
 
-// An incident with no series of its own, such as a host's, is shown in the whole traffic.
+function courseOf({ subjects, details: { "flows.course": { unit, start, step, values } } }) {
+  const x = values.map((_, at) => position(start) + at * step);
+  return { name: "", title: `Traffic of ${subjects[0]?.value ?? "the host"}`, unit: unit === "bits/s" ? "b/s" : unit, x, values };
+}
+
+// An incident with no series of its own is shown in its host's traffic, or else in all of it.
 function trafficAround(incident) {
+  if (incident.details["flows.course"]) return [courseOf(incident)];
   if (!page.timeline) return [];
   const [from, to] = spanOf(incident);
   const { x, traffic } = page.timeline;
@@ -125,12 +131,12 @@ function drawTrace(box, incident, trace) {
 function drawCloseups(incident, closeup) {
   const holder = byId("closeups");
   const own = [...(closeup?.traces ?? []), ...(closeups.all === incident.id ? closeups.more : [])];
-  const traces = !closeup || hasPictures(incident) ? [] : own.length ? own : trafficAround(incident);
+  const traces = !closeup || hasPictures(incident) ? [] : own.length && !incident.details["flows.course"] ? own : trafficAround(incident);
   const source = JSON.stringify([incident.id, spanOf(incident), traces, holder.clientWidth, colour("line")]);
   if (holder.drawnFrom === source) return;
   holder.drawnFrom = source;
   redraw(holder, () => {
-    const boxes = traces.map((trace) => captioned(trace.title ?? trace.name, quiet(measureOf(trace.name).unit)));
+    const boxes = traces.map((trace) => captioned(trace.title ?? trace.name, quiet(trace.unit ?? measureOf(trace.name).unit)));
     const expected = own.some((trace) => trace.low) ? swatch("band", "expected range") : swatch("threshold", "expected at the peak");
     holder.classList.toggle("three", boxes.length === 3);
     holder.append(...boxes);

@@ -56,7 +56,7 @@ function traceData(options, trace, expected) {
 function readingAt(trace, i) {
   const { scaled, unit } = measureOf(trace.name);
   const range = trace.low?.[i] == null ? "" : `, expected ${figure(scaled(trace.low[i]))} to ${figure(scaled(trace.high[i]))}`;
-  return `${when(trace.x[i])}: ${figure(scaled(trace.values[i]), unit)}${range}`;
+  return `${when(trace.x[i])}: ${figure(scaled(trace.values[i]), trace.unit ?? unit)}${range}`;
 }
 
 const isAbout = (incident, name) =>
