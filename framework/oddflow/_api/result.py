@@ -13,7 +13,7 @@ import numpy as np
 
 from oddflow._api.figures import legend, new_figure
 from oddflow._core.contract.component import Setup
-from oddflow._core.contract.data import Chunk, Floats
+from oddflow._core.contract.data import Floats
 from oddflow._core.contract.errors import InputError, OddflowError, suggest
 from oddflow._core.contract.kinds import Sink
 from oddflow._core.contract.results import Incident, Results, Run, details_frame, scores_frame
@@ -113,10 +113,27 @@ class Result:
 
         Above it are `columns` of the input: by default, those that matter most in the top incidents.
         """
-        tables = [part.table for part in self._collected.results if part.table is not None]
-        return plot_result(
-            self.scores, self.incidents, tables, [columns] if isinstance(columns, str) else columns
-        )
+        if self.scores.is_empty():
+            raise InputError("The result has no rows to plot.")
+        if columns is None:
+            columns = _leading(self.incidents, self._columns())
+        names = [columns] if isinstance(columns, str) else columns
+        return plot_result(self.scores, self.incidents, {name: self.series(name) for name in names})
+
+    def series(self, name: str) -> pl.DataFrame:
+        """One of the input's columns against its expected range: `time`, `value`, `low` and `high`."""
+        import polars as pl
+
+        if name not in (known := self._columns()):
+            hint = suggest(name, known) if known else "a large or pickled result keeps none."
+            raise InputError(f"There is no column {name!r}; {hint}")
+        cells = np.concatenate([_cells_of(part, name) for part in self._collected.results])
+        frame = pl.DataFrame(cells, ["value", "low", "high"], orient="row", nan_to_null=True)
+        return frame.insert_column(0, self.scores["time"])
+
+    def _columns(self) -> list[str]:
+        tables = (part.table for part in self._collected.results if part.table is not None)
+        return list(dict.fromkeys(name for table in tables for name in table.columns))
 
     def __repr__(self) -> str:
         return f"<Result: {self.scores.height:,} rows, {len(self.incidents):,} incidents>"
@@ -132,30 +149,19 @@ class Result:
         return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{html.escape(page)}"></iframe>'
 
 
-def plot_result(
-    scores: pl.DataFrame,
-    incidents: Sequence[Incident],
-    tables: Sequence[Chunk],
-    columns: Sequence[str] | None,
-) -> Any:
-    """`tables` are the input's rows, in pieces. There are none if they were not kept."""
+def plot_result(scores: pl.DataFrame, incidents: Sequence[Incident], series: dict[str, pl.DataFrame]) -> Any:
     from matplotlib.dates import ConciseDateFormatter
 
-    if scores.is_empty():
-        raise InputError("The result has no rows to plot.")
-    known = list(dict.fromkeys(name for table in tables for name in table.columns))
-    for name in columns or ():
-        if name not in known:
-            hint = suggest(name, known) if known else "a large or pickled result keeps none."
-            raise InputError(f"There is no column {name!r} to plot; {hint}")
-    names = _leading(incidents, known) if columns is None else list(columns)
+    names = list(series)
     figure = new_figure(11, 2.6 + 1.4 * len(names))
     panels = figure.subplots(
         len(names) + 1, sharex=True, squeeze=False, height_ratios=[*[1] * len(names), 1.6]
     )[:, 0]
     times = scores["time"].to_numpy()
     for axes, name in zip(panels, names, strict=False):
-        axes.plot(times, _series(tables, name), linewidth=0.8)
+        value, low, high = series[name].drop("time").to_numpy().T
+        axes.plot(times, value, linewidth=0.8)
+        axes.fill_between(times, low, high, alpha=0.2, linewidth=0)
         axes.set_title(name, loc="left", fontsize="medium", parse_math=False)
     drawn = _draw_score(panels[-1], times, scores)
     step = np.median(np.diff(times)) if len(times) > 1 else times[0] - times[0]
@@ -204,12 +210,9 @@ def _leading(incidents: Sequence[Incident], known: list[str]) -> list[str]:
     return list(dict.fromkeys([name for name in blamed if name in known] or known))[:_MOST_SERIES]
 
 
-def _series(tables: Sequence[Chunk], name: str) -> Floats:
-    return np.concatenate(
-        [
-            table.values[:, table.columns.index(name)]
-            if name in table.columns
-            else np.full(len(table), np.nan)
-            for table in tables
-        ]
-    )
+def _cells_of(part: Results, name: str) -> Floats:
+    cells = np.full((len(part), 3), np.nan)
+    if part.table is not None and name in part.table.columns:
+        for at, layer in enumerate((part.table.values, *(part.band or ()))):
+            cells[:, at] = layer[:, part.table.columns.index(name)]
+    return cells

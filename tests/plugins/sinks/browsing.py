@@ -49,11 +49,14 @@ def chromium():
 
 @contextmanager
 def visiting(browser, url, **options):
-    faults, own = [], (url.split("#")[0], "data:")
+    faults, own = [], (url.split("#")[0], "data:", "blob:")
     page = browser.new_page(**{"viewport": {"width": 1500, "height": 1000}} | options)
-    page.set_default_timeout(120_000)
+    page.set_default_timeout(60_000)
     page.on("pageerror", faults.append)
-    page.on("console", lambda said: "ERR_CONNECTION" in said.text or faults.append(said.text))
+    page.on(
+        "console",
+        lambda said: re.search("ERR_CONNECTION|status of 403", said.text) or faults.append(said.text),
+    )
     page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
     page.goto(url)
     yield page

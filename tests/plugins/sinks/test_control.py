@@ -10,6 +10,7 @@ import pytest
 import oddflow
 from oddflow_plugins.sinks.report import Report, control
 from oddflow_plugins.sinks.report.control import Control, RefusedError
+from oddflow_plugins.sinks.report.desk import Desk
 from tests.plugins.sinks.browsing import CONTROLLED, NAMES, api, ask, port_in
 from tests.services import alerts, append, eventually, manifest_in, table_lines, watching, write
 
@@ -187,6 +188,19 @@ def test_format_1_opens_a_new_stream_forgets_only_incidents_and_damage_is_named(
     path.write_text("{")
     with pytest.raises(oddflow.InputError, match=r"control\.json"):
         Control(path, 1)
+
+
+def test_a_silence_names_the_exporters_that_were_silent(tmp_path):
+    rows = [{"exporter": "192.0.2.1", "status": "ok"}]
+    desk, run = Desk(), oddflow.Run(None, (), (), "", [], {}, tables={"Exporters": rows})
+    desk.open(Control(tmp_path / "control.json", 1), run, [])
+    silence = attrs.evolve(event("silence"), state="open", summary="No data")
+    assert desk.review(silence) == silence and desk.revisions() == []
+    rows[0]["status"] = "silent"
+    (again,) = eventually(desk.revisions)
+    assert desk.review(again).summary == "No data; silent exporter: 192.0.2.1"
+    rows[0]["status"] = "ok"
+    assert desk.review(attrs.evolve(silence, state="closed")).details == {"silent_exporters": ["192.0.2.1"]}
 
 
 def test_only_json_from_its_own_origin_may_write(tmp_path):

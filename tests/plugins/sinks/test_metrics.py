@@ -6,12 +6,16 @@ import shutil
 import socket
 import subprocess
 import time
+from collections import Counter
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import oddflow
 from oddflow_plugins.sinks.metrics import Metrics
+from oddflow_plugins.sources.netflow.health import Health
 from tests.services import eventually, manifest_in, table_lines, watching, write, written
 
 parser = pytest.importorskip("prometheus_client.parser")
@@ -101,6 +105,38 @@ def test_health_shows_silence_with_no_setting():
     assert after(id=2, severity="critical") == (503, "silent", ["192.0.2.1"])
     assert samples(get(sink, "/metrics")[1])["oddflow_unmuted_incidents", "critical"] == 1
     assert after(id=2, state="closed") == (200, "degraded", ["192.0.2.1"])
+    sink.close()
+
+
+def test_it_tells_of_stuck_and_failing_stages_of_exporters_and_of_ranges():
+    health = Health()
+    for second in range(10):
+        health.add("192.0.2.1", Counter(records=3), second)
+    health.add("192.0.2.2", Counter(records=1), 9)
+    sessions = [SimpleNamespace(address=f"192.0.2.{at}", heard=9, version=10, last_rate=0) for at in (1, 2)]
+    tables = {"Exporters": health.rows(sessions, 30), "Delivery": [{"status": "failing", "reason": "503"}]}
+    sink = Metrics(port=0, ranges=True)
+    sink.start(oddflow.Setup())
+    sink.open(oddflow.Run(None, ("input",), (), "manifest", [], {}, tables=tables))
+    values = np.array([[1.0, 2], [3, np.nan]])
+    blank = (np.zeros(2),) * 3, (np.zeros((2, 0)),) * 3
+    table, band = oddflow.Chunk(values, (AWKWARD, "b")), (values - 1, values + 1)
+    sink.write(
+        oddflow.Results(0, None, np.zeros(2, np.int8), *blank[0], (), *blank[1], table=table, band=band)
+    )
+
+    found = samples(get(sink, "/metrics")[1])
+    assert [
+        found[f"oddflow_series_{name}", AWKWARD] for name in ("value", "expected_low", "expected_high")
+    ] == [3, 2, 4]
+    # Only of the first is it known that it never pauses for so long.
+    assert [found["oddflow_exporter_up", f"192.0.2.{at}"] for at in (1, 2)] == [0, 1]
+    assert found["oddflow_exporter_flows_total", "192.0.2.1"] == 30
+    body = json.loads(get(sink, "/healthz")[1])
+    assert (body["status"], body["failing"]) == ("degraded", ["Delivery: 503"])
+    for seconds, status in ((19, 200), (20, 503)):
+        tables["Stuck"] = [{"stage": "mine", "seconds": seconds}]
+        assert get(sink, "/healthz")[0] == status
     sink.close()
 
 

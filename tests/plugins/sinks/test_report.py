@@ -156,6 +156,56 @@ def test_incidents_are_ranked_filtered_searched_and_linked(show, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+def test_any_series_is_found_and_drawn_and_zoomed_by_touch(show, tmp_path):
+    tables = {"BGP": [{"incident": 280, "action": NAMES[1]}, {"incident": 7, "action": "other"}]}
+    sink, names = opened(tmp_path, tables=tables), [f"r{at // 10}/xe{at % 10}/in" for at in range(40)]
+    write(sink, 0, values := 50 + noise(600, 40), names)
+    parts = tuple(Contributor(name, 0, 50, 0.1) for name in names[:10])
+    sink.alert(incident(280, 300, names[0], contributors=parts, summary="r0 fell for 10 min"))
+    sink.alert(incident(590, 595, names[1], state="open", severity="critical", details={"recovering": True}))
+    sink.close()
+    page = show("#incident-280", has_touch=True)
+    assert page.inner_text("#facts") == "fall · from 2024-01-01 23:20 UTC to 2024-01-02 01:05"
+    assert page.inner_text("#actions") == f"BGP: {NAMES[1]}"
+    assert page.locator("#incidents h3").first.inner_text() == "Recovering · 1"
+    page.click("text=Draw all 10")
+    page.wait_for_selector("#closeups > :nth-child(10) canvas")
+    for text, count in (
+        ("2024-01-02", 1),
+        ("2024-01-02 00:30 fell", 1),
+        ("2024-01-02 02", 0),
+        ("2024-01", 2),
+    ):
+        page.fill("#search", text)
+        assert len(listed(page)) == count
+
+    page.fill("#series-search", "R3 xe7")
+    page.click("#series-found button")
+    page.wait_for_selector("#series-charts canvas")
+    _, high, low, drawn = page.evaluate("byId('series-charts').charts[0].data")
+    np.testing.assert_allclose([high, low, drawn], [[55] * 600, [45] * 600, values[:, 37]], rtol=1e-3)
+
+    touches, box = page.context.new_cdp_session(page), page.locator("#series-charts .u-over")
+    box.scroll_into_view_if_needed()
+    left, top, width, _ = box.bounding_box().values()
+
+    def share_after(*steps):
+        for kind, places in zip(
+            ("touchStart", "touchMove", "touchMove", "touchEnd"), (*steps, ()), strict=True
+        ):
+            points = [{"x": left + at * width, "y": top + 30, "id": id} for id, at in enumerate(places)]
+            touches.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        return np.diff(zooms(page)[-1]).item() / (599 * 300)
+
+    assert share_after([0.2], [0.5], [0.7]) == pytest.approx(0.5, abs=0.02)
+    assert share_after([0.4, 0.6], [0.3, 0.7], [0.1, 0.9]) == pytest.approx(0.125, abs=0.01)
+    page.click("#series .as-text summary")
+    page.wait_for_selector("#series .as-text td")
+    moment, *figures = page.locator("#series .as-text tbody tr").first.locator("td").all_inner_texts()
+    row = (np.datetime64(moment) - times(0)) // np.timedelta64(5, "m")
+    assert list(map(float, figures)) == pytest.approx([55, 45, values[row, 37]], abs=0.1)
+
+
 def test_flows_are_shown_as_rates_apart_with_their_top_hosts(show, tmp_path):
     flows = pl.DataFrame({"time": times(range(30)), "src_ip": "192.0.2.1", "dst_ip": "198.51.100.7"})
     flows = flows.with_columns(dst_port=53, packets=600, bytes=75_000_000)

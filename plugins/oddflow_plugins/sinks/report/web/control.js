@@ -69,6 +69,8 @@ function controlButtons(incident) {
   return !page.status.control ? [] : [
     toggle("acknowledge", Boolean(acknowledgementOf(incident)), "Acknowledged", "Say that it is being seen to"),
     element("button", { title: "Keep these from paging for a while", click: () => askMute(scopeFor(incident)) }, "Mute…"),
+    ...page.orders.mutes.filter(({ id }) => isOpen(incident) && incident.details.mutes?.includes(id))
+      .map((mute) => undoButton("mutes", mute, `Unmute ${scopeOf(mute).length > 30 ? `${scopeOf(mute).slice(0, 29)}…` : scopeOf(mute)}`)),
     toggle("expected", Boolean(lessonOf(incident)), "Expected", "Do not page for these at this size or less. A lasting change becomes the new normal"),
   ];
 }

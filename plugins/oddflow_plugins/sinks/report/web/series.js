@@ -65,6 +65,7 @@ const isAbout = (incident, name) =>
 function addSeries(holder, width, trace) {
   const options = baseOptions(width, lookup.names.length > 2 ? 80 : 130, true);
   const data = traceData(options, trace);
+  options.ownIncidents = true;
   options.hooks.drawClear.push((chart) => {
     for (const incident of page.incidents.filter((each) => isAbout(each, trace.name))) {
       shade(chart, ...drawnSpan(incident), `${colour(toneOf(incident))}30`, undefined, undefined, 3);
@@ -137,7 +138,7 @@ function showSeries() {
   const own = page.incidents.filter((incident) => names.some((name) => isAbout(incident, name)))
     .sort((a, b) => position(b.start) - position(a.start));
   const link = () => `${location.href.split("#")[0]}#${new URLSearchParams(names.map((name) => ["series", name]))}`;
-  byId("series-more").hidden = !names.length;
+  byId("series-charts").hidden = byId("series-more").hidden = !names.length;
   fill(byId("series-actions"), [names, page.status.control], () => !names.length ? [] : [
     ...(page.status.control ? [element("button", { click: () => askMute({ series: names }) }, "Mute…")] : []),
     copyButton("Copy link", link),

@@ -107,7 +107,7 @@ function stretches(values, test) {
   return found;
 }
 
-function drawBackground(chart) {
+function drawBackground(chart, options) {
   for (const kind of ["warmup", "missing"]) {
     const fillStyle = colour(kind);
     for (const range of timeline.marked[kind]) shade(chart, ...range, fillStyle);
@@ -115,7 +115,8 @@ function drawBackground(chart) {
   const incident = chosenIncident();
   // In the heat map, red means something else.
   const fillStyle = byId("heat").contains(chart.root) ? `${colour("info")}40` : colour("span");
-  if (incident) shade(chart, ...drawnSpan(incident), fillStyle, undefined, undefined, 5);
+  // A series shows its own incidents.
+  if (incident && !options.ownIncidents) shade(chart, ...drawnSpan(incident), fillStyle, undefined, undefined, 5);
 }
 
 // `readout` gives the text for the point under the cursor, or for none.
@@ -130,7 +131,7 @@ function addChart(holder, name, options, data, readout) {
     drag: { x: true, y: false, setScale: false, dist: 4 },
     bind: { dblclick: () => () => zoomTo(null) },
   };
-  options.hooks.drawClear.push(drawBackground);
+  options.hooks.drawClear.push((chart) => drawBackground(chart, options));
   options.hooks.setCursor.push((chart) => (note.textContent = readout(chart.cursor.idx, chart)));
   options.hooks.setSelect = [(chart) => {
     const { left, width } = chart.select;
