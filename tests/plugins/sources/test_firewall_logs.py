@@ -329,3 +329,12 @@ def test_a_cell_that_is_too_wide_for_its_column_moves_no_other():
         lines.append(f"2024-05-01 10:00:00 {source:<9} {'10.0.0.2':<9} {7:>6} {53:>6} {99:>6}")
     frame = read(text("\n".join(lines) + "\n"))
     assert frame.select("dst_ip", "src_port", "dst_port", "bytes").rows() == [("10.0.0.2", 7, 53, 99)] * 3
+
+
+def test_a_named_key_that_a_log_lacks_loses_no_line():
+    journal = Journal()
+    frame = read(
+        text(f"{HEADER} src=10.0.0.1 dst=10.0.0.2 up=7\n"), journal, columns={"bytes": ("up", "down")}
+    )
+    assert frame["bytes"].to_list() == [7]
+    assert "no line so far has the key 'down'" in " ".join(journal.notices)

@@ -146,13 +146,15 @@ class Converter:
         """None for lines of a log that are no flows, which may yet come. Of a table, that is an error."""
         columns = piece.frame.columns
         roles = self.names.roles(columns, self._mapping)
+        if piece.mixed:
+            roles = self._present(roles, columns)
         if (problem := self._problem(piece, roles)) is not None:
             if not piece.mixed:
                 raise oddflow.InputError(problem)
             if not self.problem and self._faults.input.live:
                 self._notice(problem)
             self.problem = self.problem or problem
-            self._faults.source.count("other_events", piece.frame.height)
+            self._faults.tell("other_events", piece.frame.height, "lines that are no flows are left out")
             return None
         told = {*roles, *self._vendor.names, *(AMOUNTS if "length" in roles else ())}
         if lacking := [field for field in ("src_ip", "dst_ip", *AMOUNTS) if field not in told]:
@@ -168,12 +170,21 @@ class Converter:
                 )
         return roles
 
+    def _present(self, roles: Roles, columns: Sequence[str]) -> Roles:
+        """A key that the user has named may first appear later in a log."""
+        for name in sorted({name for names in roles.values() for name in names}.difference(columns)):
+            self._faults.notice(f"no line so far has the key {name!r}. Check `source.columns`.")
+        present = {field: tuple(name for name in names if name in columns) for field, names in roles.items()}
+        return {field: names for field, names in present.items() if names}
+
     def _problem(self, piece: Piece, roles: Roles) -> str | None:
         columns = piece.frame.columns
         for field, names in roles.items():
             for name in set(names).difference(columns):
                 return f"{self._name}: no column {name!r} for {field}. It has {', '.join(columns[:30])}."
-        is_mapped = self._mapping.keys() - {"time", "label"}
+        is_mapped = self._mapping.keys() - {"time", "label"} and (
+            not piece.mixed or roles.keys() & {"src_ip", "dst_ip"}
+        )
         ends = roles.keys() & {"src_ip", "dst_ip", "dst_port"}
         has_ends = {"src_ip", "dst_ip"} <= ends if piece.mixed else ends
         if not roles.keys() & {"time", "end"}:

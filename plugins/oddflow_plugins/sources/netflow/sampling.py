@@ -74,13 +74,15 @@ class Sampling:
         stated = stated_rates(fields.numbers)
         rates = np.where(stated > 0, stated, announced)
         addresses = [each.session.address for each in sets]
+        exporters = {address: at for at, address in enumerate(dict.fromkeys(addresses))}
+        of_flows = fields.spread(list(map(exporters.__getitem__, addresses)))
         assumed, forced = (
-            np.repeat([rate_of(address) or 0.0 for address in addresses], fields.records)
+            np.array([rate_of(address) or 0.0 for address in exporters])[of_flows]
             for rate_of in (self.assumed, self.forced)
         )
         if (high := (rates > _HIGHEST_USUAL_RATE) & (forced == 0)).any():
             first = int(high.argmax())
-            self._doubt(addresses[np.cumsum(fields.records).searchsorted(first, "right")], rates[first])
+            self._doubt(list(exporters)[of_flows[first]], rates[first])
         if (impossible := rates > _HIGHEST_TRUE_RATE).any():
             swapped = np.minimum(rates, 2**32 - 1).astype(np.uint32).byteswap()
             mended = np.where((assumed == 0) & (swapped <= _HIGHEST_USUAL_RATE), swapped, 0)
