@@ -22,7 +22,7 @@ class Finding:
 
     Give one as soon as it is known, and more while it goes on. The default tracker makes one incident of the
     findings that have the same first subject or the same subjects, and words it like the strongest of them. A
-    finding about a prefix takes in those within it that have its `kind` and its `details["vector"]`.
+    finding about a prefix takes in those within it that have its `kind` and `family`.
     """
 
     record: int
@@ -43,6 +43,8 @@ class Finding:
     contributors: Sequence[Contributor] = ()
     details: Mapping[str, Any] = EMPTY
     """JSON values for the incident's `details`."""
+    family: str = ""
+    """What sets it apart from others of its kind, such as a flood's vector."""
     sample: Callable[[], pl.DataFrame] | None = attrs.field(default=None, eq=False)
     """Gives some of the records that show it, with a column `weight` that makes their amounts add up to a
     second's. It is called, if at all, before the next batch."""

@@ -75,7 +75,7 @@ def _pair_key(sender: Any, receiver: Any) -> Any:
 
 
 @oddflow.compiled(_nrt=False)
-def _service_of(protocol: int, own_port: int, other_port: int) -> int:
+def _service_of(protocol: int, own_port: int, other_port: int) -> Any:
     """A number for the protocol, the service's port and which end serves. High ports count as one service."""
     port = min(own_port, other_port)
     if not 0 < port < _HIGHEST_SERVICE:

@@ -42,7 +42,6 @@ class Likeness(NamedTuple):
 
     vector: int
     kind: str
-    label: str | None
     doubt: str
     certain: bool
     outgoing: bool
@@ -53,6 +52,8 @@ class Likeness(NamedTuple):
 class Carpet:
     likeness: Likeness
     victims: dict[str, Victim] = attrs.Factory(dict)
+    labels: list[str] = attrs.Factory(list)
+    """What its victims' floods are called, such as "NTP reflection"."""
     spoofed: bool = False
     is_wide: bool = False
     """It has had enough victims to be told as one."""

@@ -18,7 +18,6 @@ _PORTS = np.zeros(65537, np.uint8)
 _PORTS[[*range(1, 443), *range(444, 1024), *s.AMPLIFIERS]] = _AMPLIFIER
 _PORTS[list(s.LOGINS)] |= _LOGIN
 _COMPLETED = s.SYN_FLAG | s.ACK_FLAG | s.FIN_FLAG
-_LEAST_SAMPLES = 30
 _HEAVY = 50
 """A record of this many sampled packets gets a row at once."""
 _MOST_HOSTS_A_SECOND = 200
@@ -262,7 +261,7 @@ def _add(table: Table, rules: Rules, row: int, kind: int, record: Any, samples: 
             continue  # The longest window stays full long after a burst has ended.
         if window == 2 and kind < s.SCAN and not _keeps_pace(series):
             continue
-        sure = kind >= s.LIMIT or series.counts[window, s.SAMPLES] >= _LEAST_SAMPLES
+        sure = kind >= s.LIMIT or series.counts[window, s.SAMPLES] >= s.LEAST_SAMPLES
         for measure in range(4):
             if series.counts[window, measure] > best * series.thresholds[window, measure] and (
                 sure or measure == s.DISTINCT
@@ -320,7 +319,7 @@ def _note(table: Table, row: int, record: Any, ratio: float, window: int, measur
         stream.raised_this_second += 1
         due = stream.raised_this_second <= _MOST_HOSTS_A_SECOND
     series.records += 1
-    if due or series.records % (1 + series.records // 128) == 0:
+    if due or mixed(series.key, series.records) % np.uint64(1 + series.records // 128) == 0:
         table.evidence[stream.evidence % s.EVIDENCE] = record
         table.evidence_keys[stream.evidence % s.EVIDENCE] = series.key
         stream.evidence += 1

@@ -101,7 +101,7 @@ class Sample:
                 "end": records["end"].astype("datetime64[us]"),
                 **{
                     f"{side}_ip": pl.Series(
-                        [text_of(at) if any(at) else None for at in self._values(side)], dtype=str
+                        [text_of(at) if any(at) else None for at in self._values(side)], dtype=pl.String
                     )
                     for side in ("src", "dst")
                 },
@@ -163,8 +163,11 @@ class Counts:
         )
 
     def rate(self, measure: int) -> float:
-        """For each second. The fullest second counts only where it stands well above the longer windows."""
+        """For each second. The fullest second counts only if it is well sampled and far above the rest."""
         second, *longer = (self.count(measure, at) * s.SECOND / width for at, width in enumerate(s.WINDOWS))
+        packets, samples = self.series["counts"][2, [s.PACKETS, s.SAMPLES]]
+        if self.kind < s.LIMIT and self.count(s.PACKETS, 0) * samples < s.LEAST_SAMPLES * packets:
+            return max(longer)
         lasted = self.series["reported"] and self.clock - self.series["held_since"] > s.MINUTE
         noise = 1 if self.kind >= s.LIMIT else 3 if lasted else 1.5
         return second if second > noise * max(longer) else max(longer)
@@ -196,8 +199,15 @@ class Evidence(Counts, Sample):
     """One that was just raised has at least one record."""
 
     def __init__(
-        self, table: Table, rules: Rules, packets: bool, raised: tuple[int, int, int, float], has_waited: bool
+        self,
+        table: Table,
+        rules: Rules,
+        packets: bool,
+        raised: tuple[int, int, int, float],
+        has_waited: bool,
+        last_over: int | None = None,
     ) -> None:
+        """`last_over` is when it was last over its threshold, if that is not now."""
         row, window, measure, self.ratio = raised
         Counts.__init__(self, table, row, window, measure)
         self.rules, self.has_waited = rules, has_waited
@@ -206,13 +216,24 @@ class Evidence(Counts, Sample):
         records = latest_records(table, table.evidence_keys == self.series["key"])
         since = self.series["opened"][window] - s.WINDOWS[window] // 2
         within = records["end"] >= (min(since, self.series["onset"]) if self.series["reported"] else since)
-        within[-1:] = True
+        self._now = self.clock if last_over is None else last_over
+        if last_over is not None:
+            within &= records["start"] <= last_over
+        within[-1:] |= last_over is None or not within.any()
         Sample.__init__(self, records[within], table, by_flows=measure not in (s.PACKETS, s.BYTES))
 
     @property
     def is_too_thin(self) -> bool:
         counted = self.series["counts"][self.window, s.SAMPLES]
         return bool(len(self.records) < 8 and counted > 8 * self.samples.sum())
+
+    @property
+    def present_score(self) -> float:
+        """Less if the event wanes or its sample is thin, so that its peak is what words it."""
+        counted, width = float(self.series["counts"][self.window, self.measure]), s.WINDOWS[self.window]
+        elapsed, most = self._now - int(self.series["opened"][self.window]), self.count(self.measure)
+        waning = elapsed > 0 and counted < most * min(elapsed / width, 1) / 2
+        return self.score * (counted / most if waning else 1) / (1 + self.is_too_thin)
 
     @cached_property
     def joined(self) -> int:

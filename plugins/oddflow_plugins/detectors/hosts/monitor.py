@@ -133,7 +133,7 @@ class Monitor(oddflow.Stateful):
         if (carpet := self._carpet_holding(counts)) is not None:
             yield from self._add_victim(carpet, counts, clock, clock, record)
             self._hold(counts, row, Verdict.EVENT, clock)
-            _snooze(counts.series, clock, growth=2)
+            _snooze(counts.series, clock, 2 * raised[3])
             return
         evidence = Evidence(self.table, self._rules, self._packets, raised, has_waited)
         if not len(evidence.records):
@@ -155,7 +155,7 @@ class Monitor(oddflow.Stateful):
                 series["held_since"], series["recent"], series["raised_ratio"] = clock, 0, evidence.ratio
             self._hold(evidence, row, verdict, clock)
             if verdict is Verdict.EXPLAINED and s.PREFIX <= evidence.kind < s.SCAN:
-                _snooze(series, clock, growth=4)
+                _snooze(series, clock, 4 * raised[3])
 
     def _hold(self, counts: Counts, row: int, verdict: Verdict, clock: int) -> None:
         """Learn nothing from a series while its event may go on. A lasting flow is exported once a minute."""
@@ -178,13 +178,13 @@ class Monitor(oddflow.Stateful):
                 Likeness(
                     evidence.vector,
                     "rise" if demand else "flood",
-                    wording.vector_name(evidence),
                     why,
                     not why and evidence.vector != s.UNKNOWN,
                     evidence.is_outgoing,
                     block_of(evidence.victim),
                 )
             )
+            carpet.labels = sorted({*carpet.labels, wording.vector_name(evidence) or ""})
             carpet.spoofed |= evidence.looks_spoofed
             yield from self._add_victim(carpet, evidence, evidence.onset, now, record)
             if carpet.is_wide:
@@ -231,7 +231,9 @@ class Monitor(oddflow.Stateful):
             if (carpet := self._carpet_holding(counts)) is not None:
                 yield from self._add_victim(carpet, counts, when, when, record)
                 continue
-            evidence = Evidence(self.table, self._rules, self._packets, (row, window, measure, 1.0), True)
+            evidence = Evidence(
+                self.table, self._rules, self._packets, (row, window, measure, 1.0), True, when
+            )
             if len(evidence.records):
                 yield from self._reported(evidence, Verdict.EVENT, record, when)
 
@@ -264,7 +266,7 @@ class Monitor(oddflow.Stateful):
             self.period_starts, self.period_age = [*self.period_starts[1:], clock], age
 
 
-def _snooze(series: Any, clock: int, growth: float) -> None:
+def _snooze(series: Any, clock: int, ratio: float) -> None:
     """Hear less often of a series that is told through another, as there may be thousands."""
     series["raised_at"] = clock + 40 * s.SECOND
-    series["raised_ratio"] = growth * series["raised_ratio"]
+    series["raised_ratio"] = ratio

@@ -66,13 +66,14 @@ def of_series(
         words.subjects,
         words.summary,
         words.kind,
-        score=evidence.score,
+        score=evidence.present_score,
         severity=severity,
         start=np.datetime64(min(evidence.onset, end), "us"),
         end=np.datetime64(max(end, now), "us"),
         quiet=quiet,
         contributors=[_contributor(evidence, words.subjects[0]["value"])],
         details=details,
+        family=s.VECTORS[evidence.vector] if evidence.kind < s.SCAN else "",
         sample=functools.partial(evidence.frame, rates[s.PACKETS]),
     )
 
@@ -89,7 +90,8 @@ def of_carpet(carpet: Carpet, table: Table, settings: Settings, record: int) -> 
     seconds = np.clip((end - start) / s.SECOND, 1, 60)
     rates = (np.sum([victim.counts for victim in victims.values()], axis=0) / seconds).tolist()
     cover, filled = carpet.cover()
-    words = wording.carpet(sample, like.kind, like.label, list(victims), cover, filled, rates, like.doubt)
+    label = carpet.labels[0] if len(carpet.labels) == 1 else s.VECTORS[like.vector]
+    words = wording.carpet(sample, like.kind, label or None, list(victims), cover, filled, rates, like.doubt)
     details = _figures(rates, words)
     if like.kind == "flood":
         details |= _for_mitigation(sample, list(victims))
@@ -108,6 +110,7 @@ def of_carpet(carpet: Carpet, table: Table, settings: Settings, record: int) -> 
         quiet=settings.quiet,
         contributors=[_rate_of(cover, measure, rates[measure], usual)],
         details=details,
+        family=s.VECTORS[like.vector],
         sample=functools.partial(sample.frame, rates[s.PACKETS]),
     )
 

@@ -20,6 +20,7 @@ FLOWS, PACKETS, BYTES, DISTINCT, SAMPLES = range(5)
 
 # What a host receives, by vector. `PREFIX` plus a vector is what its /24 or /48 receives.
 SYN, REFLECTION, FRAGMENT, ICMP, UDP, TCP, OTHER, UNKNOWN, PREFIX = range(9)
+VECTORS = ("SYN", "UDP reflection", "Fragment", "ICMP", "UDP", "TCP", "IP", "")
 ORDINARY = (UDP, TCP, OTHER)
 """The vectors that demand has too."""
 # What a source does to one host, or in a sweep to many. `CALLS` is all its records that state no protocol.
@@ -82,6 +83,8 @@ PLAIN = np.array(
 )
 """The same for what is reported with nothing learned yet."""
 
+LEAST_SAMPLES = 30
+"""A rate from fewer sampled packets is too rough to act on."""
 REGISTERS = 128
 PEERS = 12
 EXPORTERS = 1024

@@ -146,7 +146,7 @@ def totals(records: pl.DataFrame | None) -> Totals:
         * (1, 1, 8)
         * records["weight"].to_numpy()[:, None]
     )
-    fields = {"": [""] * len(records)}
+    fields: dict[str, list[Any]] = {"": [""] * len(records)}
     fields |= {
         name: records[name].to_list() for name in ("src_ip", "dst_ip", *_NUMBERS) if name in records.columns
     }

@@ -46,7 +46,7 @@ class Event:
     """The first subject of its first finding, or the widest prefix that has taken that in."""
     hosts: list[str] = attrs.Factory(list)
     """Those that its leader names."""
-    vectors: list[Any] = attrs.Factory(list)
+    families: list[Any] = attrs.Factory(list)
     subjects: list[Any] = attrs.Factory(list)
     leader: str = ""
     """The detector that gave it."""
@@ -72,7 +72,7 @@ class Event:
         main = str(finding.subjects[0]["value"])
         wider, narrower = _is_within(self.main, main), _is_within(main, self.main)
         self.end, self.until = max(self.end, end), max(self.until, end + finding.quiet // _MICROSECOND)
-        self.vectors = _joined(self.vectors, [_vector(finding)])
+        self.families = _joined(self.families, [finding.family])
         # A limit is the user's own word, and any attack says more than a rise.
         severity = oddflow.Incident.SEVERITIES.index(finding.severity)
         rank = severity, finding.kind == "limit", finding.kind not in ("anomaly", "rise")
@@ -114,14 +114,14 @@ class Event:
 
     def absorb(self, other: Event) -> None:
         self.start, self.end = min(self.start, other.start), max(self.end, other.end)
-        self.until, self.vectors = max(self.until, other.until), _joined(self.vectors, other.vectors)
+        self.until, self.families = max(self.until, other.until), _joined(self.families, other.families)
         self.subjects = _named(self.subjects, other.subjects)
         for detector, details in other.details.items():
             self.details.setdefault(detector, details)
         self._raise_to(other.wording["severity"])
 
     def is_like(self, finding: oddflow.Finding) -> bool:
-        return finding.kind == self.wording["kind"] and _vector(finding) in self.vectors
+        return finding.kind == self.wording["kind"] and finding.family in self.families
 
     def take_update(self) -> bool:
         """True once if it is new or worse, and now and then while it goes on."""
@@ -151,7 +151,7 @@ class Event:
 class Grouping(oddflow.Stateful):
     """A finding joins the oldest open incident that has its first subject, or just the same hosts.
 
-    It also joins one of its own kind and vector whose hosts are among its own, or whose prefix holds its
+    It also joins one of its own kind and family whose hosts are among its own, or whose prefix holds its
     first subject. A finding about a prefix makes one incident of all such that lie within it.
     """
 
@@ -406,10 +406,6 @@ def _hosts(finding: oddflow.Finding) -> frozenset[str]:
     )
 
 
-def _vector(finding: oddflow.Finding) -> str:
-    return str(finding.details.get("vector", ""))
-
-
 def _joined(first: list[Any], then: Iterable[Any]) -> list[Any]:
     return [*dict.fromkeys([*first, *then])][:_MOST_SUBJECTS]
 
@@ -446,7 +442,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     return {
         **{name: old[name] for name in ("id", "start", "end", "subjects")},
         **{name: old[f"_{name}"] for name in ("until", "main", "hosts", "leader", "peak", "told")},
-        "vectors": [str(details.get("vector", ""))],
+        "families": [""],
         "wording": {name: old[name] for name in ("kind", "severity", "summary", "score", "contributors")},
         "strongest": {leader: (old["_rank"], old["kind"], old["score"])},
         "details": {name: details if name == leader else {} for name in old["detectors"]},

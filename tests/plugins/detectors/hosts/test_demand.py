@@ -169,6 +169,13 @@ def test_a_carpet_is_one_incident_with_the_rate_of_the_whole(numbers, cover, rol
     assert run(frame, size=1500) == [flood]
 
 
+def test_a_long_flood_among_other_traffic_is_described_by_its_own():
+    junk = sampled(400, 130, 200_000, 40, src_ip=anyone, dst_ip=SUBSCRIBERS, dst_port=80)
+    flood = only(DOWN, UP, junk)
+    assert flood.summary.startswith(f"ACK flood on {NETWORK} port 80: ")
+    assert flood.details["flows.sample"].count(",80,6,") > 90
+
+
 def test_two_victims_are_two_incidents():
     attack = reflection(lambda rng, count: rng.choice(["10.7.0.1", "10.7.9.1"], count), 2000, 1000)
     assert sorted(named(one)["victim"] for one in run(together(web(10), attack))) == ["10.7.0.1", "10.7.9.1"]
