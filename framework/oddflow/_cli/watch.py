@@ -91,6 +91,9 @@ def command(
     INPUT is a file that grows or is rotated, a folder of new files, - for standard input, udp://HOST:PORT for
     NetFlow, IPFIX and sFlow, or the URL of a Prometheus server. SIGTERM or Ctrl-C stops it cleanly, and
     SIGHUP reloads the manifest.
+
+    In a folder, the newest file is followed if it is text. Any other, such as Parquet or a camera's picture,
+    is read once it has stood still for 0.3 s. A rotated file with no header gets the old one's.
     """
 
     def load() -> Manifest:

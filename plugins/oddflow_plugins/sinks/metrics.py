@@ -43,7 +43,10 @@ _OF_EXPORTERS: dict[str, tuple[str, Callable[[Mapping[str, Any]], Any]]] = {
 class Metrics(oddflow.Sink):
     """Serves /metrics for Prometheus, and /healthz: scores, lag, incidents, and late and dropped records.
 
-    Whatever a stage counts appears as `oddflow_NAME_total{stage="..."}`. It needs the `metrics` extra.
+    Each metric begins with `oddflow_` and carries its own help. `score`, `threshold` and `alarm` are those
+    of the last scored row, and `detector_score` and so on each detector's. `lag_seconds` includes `lateness`
+    and the detectors' delay. `exporter_up` and the other `exporter_` metrics are a collector's. Whatever a
+    stage counts appears as `NAME_total{stage="..."}`, from 0 with each process. It needs the `metrics` extra.
     """
 
     live = True
