@@ -57,7 +57,10 @@ def test_rules_and_sinks_change_and_nothing_is_unlearned(tmp_path, unbroken):
     with halfway(tmp_path, SERVED) as watcher:
         port = port_in(watcher, "http")
         more = '[rules.quiet]\nseries = ["a"]\nmute = true\n[sinks.alerts]\nkeep = 5\n'
+        for name in ("alerts", "scores"):
+            watcher.job.sinks[f"sinks.{name}"].publish(name, [{"status": "failing"}])
         assert "was reloaded" in reloaded(watcher, tmp_path, more, overrides=SERVED)
+        assert list(watcher.journal.tables) == ["scores"]
         assert api(port, "GET", "series") == ["a", "b", "c"]
     assert outputs(tmp_path / "out")["scores.csv"] == unbroken["scores.csv"]
     muted = {each["id"]: each["muted"] for each in alerts(tmp_path / "out")}

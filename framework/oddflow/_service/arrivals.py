@@ -162,7 +162,7 @@ def _rotated_unread(path: Path, position: Position) -> list[Path]:
 
     if not position.marks or marks(path)[0] is position.marks[-1]:
         return []
-    siblings = [one for one in path.parent.iterdir() if one.name.startswith(path.stem) and one != path]
+    siblings = [file for file in path.parent.iterdir() if file.name.startswith(path.stem) and file != path]
     siblings.sort(key=lambda file: _stamp(file)[1])
     for at in reversed(range(len(siblings))):
         old, new = marks(siblings[at])

@@ -42,7 +42,7 @@ class Sinks:
             with blaming(spec.key):
                 self.named[spec.key].start(manifest.setup(spec))
         self.every = self.named | {f"{_LISTENER} {at}": sink for at, sink in enumerate(listeners)}
-        self.is_open = False
+        self.is_open, self._journal = False, journal
         self._running: dict[str, Sink] = {}
         """Those that it has to close."""
         self._settings = {spec.key: (spec.plugin.name, spec.parameters) for spec in specs}
@@ -55,7 +55,11 @@ class Sinks:
             if key.startswith(_LISTENER) or (same and self._detectors == earlier._detectors):
                 self.every[key] = self._running[key] = earlier._running.pop(key)
         self.named.update({key: self.every[key] for key in self.named})
+        closing = {key.partition(".")[2] for key in earlier._running}
         earlier.close()
+        # Or a receiver whose address has just been mended would go on showing as failing.
+        for title in [title for title, stage in self._journal.publishers.items() if stage in closing]:
+            self._journal.tables.pop(title, None)
 
     def open(self, run: Run) -> None:
         for key, sink in self.every.items():

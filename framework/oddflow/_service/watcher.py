@@ -11,6 +11,7 @@ from pathlib import Path
 import attrs
 
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.contract.secrets import hide_secrets
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._input.descriptions import Descriptions
 from oddflow._input.following import Interrupted
@@ -78,11 +79,13 @@ class Watcher(Service):
                 self.manifest = manifest
             else:
                 self._switch(self.job, manifest)
-        except OddflowError as error:
+        except Exception as error:  # Whatever is wrong with it, the service must not die of an edit.
             if self.job is not None and not self.job.outputs.is_open:
                 raise
             self.journal.count("manifest", "refused_reloads")
-            self.journal.notice(f"The reload {at} is refused, and the old manifest goes on. {error}")
+            self.journal.notice(
+                f"The reload {at} is refused, and the old manifest goes on. {hide_secrets(str(error))}"
+            )
         else:
             self.journal.notice(f"The manifest was reloaded {at}.")
 
@@ -104,7 +107,7 @@ class Watcher(Service):
         try:
             job.assemble(attrs.evolve(edited, catalogue=catalogue))
             resume(job, self.position, saved, self.state or Path("memory"))
-        except OddflowError:
+        except Exception:
             vars(job).update(parts)
             raise
         try:
@@ -119,6 +122,8 @@ class Watcher(Service):
             job.open(continues=True)
             raise
         catalogue.take_inventory(inventory)
+        for key in [key for key in self.journal.counts if key[1] == "failures"]:
+            del self.journal.counts[key]  # Those detectors have another chance.
         self.manifest = attrs.evolve(loaded, source=source)
         self._changed, self._urgent = self._opening_saved, True
 

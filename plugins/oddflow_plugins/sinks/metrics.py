@@ -117,14 +117,14 @@ class Metrics(oddflow.Sink):
         self.closed += incident.state == "closed"
         # New objects each time, because the server's threads read them.
         id, unclosed = incident.id, self.unclosed - {incident.id}
-        severities = {other: one for other, one in self.severities.items() if other != id}
-        silences = {other: one for other, one in self.silences.items() if other != id}
+        severities = {other: value for other, value in self.severities.items() if other != id}
+        silences = {other: value for other, value in self.silences.items() if other != id}
         if incident.state == "open":
             unclosed.add(id)
             if not incident.muted:
                 severities[id] = incident.severity
                 if incident.kind == "silence" and (incident.severity != "info" or not incident.subjects):
-                    silences[id] = [one["value"] for one in incident.subjects]
+                    silences[id] = [subject["value"] for subject in incident.subjects]
         self.unclosed, self.severities, self.silences = unclosed, severities, silences
 
     def close(self) -> None:

@@ -191,10 +191,15 @@ def test_format_1_opens_a_new_stream_forgets_only_incidents_and_damage_is_named(
 
 
 def test_a_silence_names_the_exporters_that_were_silent(tmp_path):
-    rows = [{"exporter": "192.0.2.1", "status": "ok"}]
+    rows = [
+        {"exporter": "192.0.2.1", "status": "ok", "last heard": "2024-01-02T00:00:10Z"},
+        {"exporter": "gone", "status": "silent", "last heard": "2024-01-01T00:00:00Z"},
+    ]
     desk, run = Desk(), oddflow.Run(None, (), (), "", [], {}, tables={"Exporters": rows})
     desk.open(Control(tmp_path / "control.json", 1), run, [])
-    silence = attrs.evolve(event("silence"), state="open", summary="No data")
+    silence = attrs.evolve(
+        event("silence", flows=-9), start="2024-01-02T00:00:00Z", state="open", summary="No data"
+    )
     assert desk.review(silence) == silence and desk.revisions() == []
     rows[0]["status"] = "silent"
     (again,) = eventually(desk.revisions)

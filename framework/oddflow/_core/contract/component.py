@@ -152,7 +152,8 @@ class Component(Stateful):
     def publish(self, title: str, rows: Sequence[Mapping[str, Any]]) -> None:
         """Show a small table of JSON values in the report and the live page, in place of the last one."""
         if self._voice is not None:
-            self._voice[1].tables[title] = rows
+            stage, journal = self._voice
+            journal.tables[title], journal.publishers[title] = rows, stage
 
     def _unsaved(self) -> Sequence[str]:
         return ("_voice", *self.transient, *attrs.fields_dict(type(self)))  # type: ignore[arg-type]

@@ -15,6 +15,8 @@ class Journal:
         self.notices: list[str] = []
         self.counts: Counter[tuple[str, str]] = Counter()
         self.tables: dict[str, Sequence[Mapping[str, Any]]] = {}
+        self.publishers: dict[str, str] = {}
+        """The stage behind each of the tables."""
         self._listener = listener
 
     def notice(self, text: str) -> None:

@@ -59,7 +59,7 @@ class Closeups(oddflow.Stateful):
             points, incident = old["points"], oddflow.Incident.from_dict(old["incident"])
             rows = max(old["first_row"], 0) + np.arange(len(points))
             unknown = np.full((len(points), 2), np.nan)
-            names = (one.column for one in incident.contributors)
+            names = (part.column for part in incident.contributors)
             traces = {
                 name: np.column_stack([rows, points[:, 0], values, unknown])
                 for name, values in zip(names, points.T[1:], strict=False)
@@ -93,8 +93,8 @@ class Closeups(oddflow.Stateful):
             full = not keep_latest and len(self.strongest) >= _STRONGEST
             if full and rank(fields) > self._rank(self.strongest[-1]):
                 return None
-        names = [one.column for one in incident.contributors]
-        names += [one["value"] for one in incident.subjects if one["field"] == "series"]
+        names = [part.column for part in incident.contributors]
+        names += [subject["value"] for subject in incident.subjects if subject["field"] == "series"]
         plotted = list(dict.fromkeys(names))[:_PLOTTED_SERIES]
         self._extend(fields, {name: known.get(name, np.empty((0, 5))) for name in plotted}, False)
         if incident.state == "closed":
@@ -117,8 +117,8 @@ class Closeups(oddflow.Stateful):
     def _remember(self, table: oddflow.Chunk) -> None:
         count = min(_RECENT_ROWS, max(_FEWEST_RECENT_ROWS, _RECENT_CELLS // len(table.columns)))
         first = table.rows[-1] + 1 - count
-        *older, last = [one[one.rows.searchsorted(first) :] for one in (*self.recent, table)]
-        older = [one for one in older if len(one)]
+        *older, last = [chunk[chunk.rows.searchsorted(first) :] for chunk in (*self.recent, table)]
+        older = [chunk for chunk in older if len(chunk)]
         alike = older and (older[-1].columns, list(older[-1].channels)) == (last.columns, list(last.channels))
         joined = oddflow.Chunk.concat([older.pop(), last] if alike else [last])
         self.recent = [*older, joined]

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime, timedelta
 from typing import Any
 
 import attrs
@@ -15,6 +16,9 @@ _SECONDS_BETWEEN_LOOKS = 0.2
 """At the clock, for mutes that begin or end."""
 _PATIENCE_SECONDS = 2.0
 _MOST_EXPORTERS_NAMED = 3
+_LOSSES = ("silence", "outage", "fall")
+_LONGEST_EXPORT_DELAY = timedelta(minutes=10)
+"""An exporter that fell silent earlier than this before an incident began is not its cause."""
 
 
 class Desk(oddflow.Stateful):
@@ -27,7 +31,7 @@ class Desk(oddflow.Stateful):
         self.unreviewed: dict[int, dict[str, Any]] = {}
         """The open incidents, as the pipeline last gave them."""
         self.exporters: dict[int, list[str]] = {}
-        """Those that were silent during each open silence."""
+        """Those that were silent during each open incident."""
         self.accepted: set[int] = set()
         """The lessons whose open incidents the tracker has been asked to accept."""
         self._control: Control | None = None
@@ -115,10 +119,12 @@ class Desk(oddflow.Stateful):
         return self._control.applied(self._with_exporters(incident))
 
     def _with_exporters(self, incident: oddflow.Incident) -> oddflow.Incident:
-        """When nothing arrives at all, no stage but the collector knows whose flows are missing."""
-        if incident.kind != "silence" or incident.subjects:
+        """When flows are missing from the table, only the collector knows whose they are."""
+        if incident.kind not in _LOSSES or incident.origin != "rows" or not isinstance(incident.start, str):
             return incident
-        names = sorted({*self.exporters.get(incident.id, ()), *self._silent_exporters()})
+        since = datetime.fromisoformat(incident.start) - _LONGEST_EXPORT_DELAY
+        silent = (name for name, heard in self._silent_exporters() if datetime.fromisoformat(heard) >= since)
+        names = sorted({*self.exporters.get(incident.id, ()), *silent})
         if not names:
             return incident
         self.exporters[incident.id], others = names, len(names) - _MOST_EXPORTERS_NAMED
@@ -129,6 +135,6 @@ class Desk(oddflow.Stateful):
             details={**incident.details, "silent_exporters": names},
         )
 
-    def _silent_exporters(self) -> list[str]:
+    def _silent_exporters(self) -> list[tuple[str, str]]:
         rows = self._run.tables.get("Exporters", ())
-        return [row["exporter"] for row in rows if row.get("status") == "silent"]
+        return [(row["exporter"], row["last heard"]) for row in rows if row.get("status") == "silent"]

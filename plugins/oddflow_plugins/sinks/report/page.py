@@ -61,8 +61,8 @@ def render(data: dict[str, Any] | None) -> str:
 def pictures_of(details: Mapping[str, Any]) -> dict[str, str]:
     """By path, as data: addresses. An extractor names them as `file` and `before` in its `pictures`."""
     lists = (value for key, value in details.items() if key.endswith(".pictures") and isinstance(value, list))
-    entries = [one for some in lists for one in some if isinstance(one, dict)]
-    paths = (one.get(key) for one in entries for key in ("file", "before"))
+    entries = [entry for some in lists for entry in some if isinstance(entry, dict)]
+    paths = (entry.get(key) for entry in entries for key in ("file", "before"))
     return {path: picture for path in paths if isinstance(path, str) and (picture := _thumbnail(path))}
 
 

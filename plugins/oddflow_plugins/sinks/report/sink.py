@@ -233,7 +233,9 @@ class Report(oddflow.Sink):
         """Lines of detectors that are evidently not today's get names that no later row has."""
         shared = ("position", "traffic ", "status", "label", *(f"{what} " for what in VERDICT))
         count = (self.lines.extremes.shape[2] - len(shared)) // len(VERDICT)
-        heard = {name for one in self.closeups.by_id.values() for name in one["incident"]["detectors"]}
+        heard = {
+            name for closeup in self.closeups.by_id.values() for name in closeup["incident"]["detectors"]
+        }
         same = count == len(self.run.detectors) and heard <= set(self.run.detectors)
         detectors = self.run.detectors if same else [f"earlier {at + 1}" for at in range(count)]
         self.lines.names = (*shared, *(f"{what} {name}" for what in VERDICT for name in detectors))

@@ -119,7 +119,7 @@ class Site:
             case ["page", "chart"]:
                 return self._view.chart(query.get("name", ""), *_period(query))
             case ["page", "news"]:
-                return self._view.news(query)
+                return self._view.changes(query)
             case ["page", "closeups", id] if _is_id(id):
                 return self._view.closeup(int(id))
         return None

@@ -42,7 +42,9 @@ def traffic_groups(columns: Sequence[str], gives: str) -> Groups:
         by_measure[name.rpartition("/")[2]].append(at)
     if (volumes := [name for name in VOLUMES if name in by_measure]) or gives != "rows":
         # A total stands for its parts.
-        return {one: np.array([columns.index(one)] if one in columns else by_measure[one]) for one in volumes}
+        return {
+            name: np.array([columns.index(name)] if name in columns else by_measure[name]) for name in volumes
+        }
     # In Gi0/1 and Gi0/2, what follows the slash is no measure.
     if 1 < len(by_measure) <= min(_MOST_MEASURES, len(columns) - 1) and all(
         map(str.isidentifier, by_measure)

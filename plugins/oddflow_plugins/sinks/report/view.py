@@ -81,7 +81,7 @@ class View:
             **self._every_series(),
         }
 
-    def news(self, known: Mapping[str, str]) -> dict[str, Any]:
+    def changes(self, known: Mapping[str, str]) -> dict[str, Any]:
         """The status, and each other part unless the page has its version. All viewers share the work."""
         report = self._report
         parts: dict[str, tuple[object, Callable[[], Any]]] = {
@@ -90,14 +90,14 @@ class View:
             "orders": (report.desk.version, report.desk.orders),
             "series": (hash(report.cells.names), lambda: self._described(self.names())),
         }
-        news: dict[str, Any] = {"versions": {}}
+        changed: dict[str, Any] = {"versions": {}}
         with self._building:
             for name, (count, build) in parts.items():
-                news["versions"][name] = version = f"{self._process}-{count}"
+                changed["versions"][name] = version = f"{self._process}-{count}"
                 if known.get(name) != version:
                     if self._built.get(name, ("",))[0] != version:
                         self._built[name] = version, build()
-                    news[name] = self._built[name][1]
+                    changed[name] = self._built[name][1]
         now = time.monotonic()
         present = {
             "now": time.time(),
@@ -105,7 +105,7 @@ class View:
             "ages": {title: now - since for title, (_, since) in dict(report.published).items()},
             "control": report.control,
         }
-        return news | {"status": self._status() | present}
+        return changed | {"status": self._status() | present}
 
     def incidents(self) -> list[dict[str, Any]]:
         """The open ones first, and then by severity."""
