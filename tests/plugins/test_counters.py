@@ -74,7 +74,9 @@ def test_errors_for_each_poll_stay_as_they_are():
 
 def test_an_idle_counter_with_no_name_proves_itself():
     traffic = carried() * (np.arange(300) >= 150)
-    assert rates(5 + traffic.cumsum())[165:].tolist() == traffic[165:].tolist()
+    assert rates(5 + traffic.cumsum())[175:].tolist() == traffic[175:].tolist()
+    stairs = np.maximum(np.arange(300) - 150, 0) // 3
+    assert rates(stairs).tolist() == stairs.tolist()
 
 
 @pytest.mark.parametrize("seed", range(5))

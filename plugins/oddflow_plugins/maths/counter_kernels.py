@@ -51,9 +51,11 @@ def read(
                 if not is_whole or value < last:
                     is_counter[at], streak[at], falls[at] = 0, 0, 1
                     trial[at] = of_errors if is_whole and trial[at] == of_errors else 0
-                elif value > last or (trial[at] == of_errors and value > 0):
+                elif trial[at] != of_errors and not value > last:
+                    streak[at] = 0  # A staircase is no proof, and its rates would look like a fall.
+                elif value > 0:
                     streak[at] += 1
-                    if streak[at] >= proof:
+                    if streak[at] >= (proof if trial[at] == of_errors else 2 * proof):
                         is_counter[at], trial[at], trusted[at] = 1, 0, np.nan
                     elif trial[at] == of_errors and not falls[at]:
                         is_counter[at] = 1

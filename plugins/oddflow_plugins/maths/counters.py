@@ -19,7 +19,8 @@ PROOF = 12
 """This many rises with no fall show a counter: noise almost never does that."""
 SETTLED, UNNAMED, ERRORS = 0, 1, 2
 """Trials of a column of whole numbers that the warm-up has not shown to be a counter or a gauge. One that is
-named as errors is read as a counter until it falls, and any other as a gauge until it has proved itself."""
+named as errors is read as a counter until it falls, and any other as a gauge until it has risen in twice
+`PROOF` rows running."""
 
 _WRAP = 2.0**32
 _RISES_TO_A_BAD_POLL = 25
