@@ -20,7 +20,21 @@ class Hosts(oddflow.Detector):
     It counts each address as a destination and as a source, and each /24 or /48 as a destination, over a
     second, a minute and ten minutes. A count is reported when it is `margin` times the host's own peak and
     well above what its peers reach. Plain floods and fixed limits need no past. It reads records as they
-    arrive, so it waits for neither a bin nor the warm-up.
+    arrive, so it waits for neither a bin nor the warm-up. Traffic that the host asked for is a `rise`.
+
+    A peak halves in a week, and `sensitivity` divides `margin`. A newcomer is held only to its peers, and a
+    known host to at most ten times its own threshold. A new exporter has 30 minutes in which only plain
+    attacks count. The sampling rate is that of an exporter's smallest record. Where a log has no TCP flags, a
+    flow of a few bare headers is a SYN; with no protocol either, it tells only floods from sweeps. Among
+    packets, a flow is a SYN. A long flow is held to a limit by its mean rate.
+
+    Sweeps and guessing of a size that five sources have reached within 6 hours are usual, as are port scans
+    that eight have. From outside, these are `info`: scans of under 80 ports, a scanner that is known, under
+    200 logins in ten minutes, and sweeps (without `networks`, only those of one port in the first 2 hours).
+    Without `networks`, every address that is not private is outside.
+
+    Once a quarter of `capacity` is in use, a new series must be seen twice and replaces one of the least
+    used. So spoofed sources push no victim out, but a slow new scanner may be missed meanwhile.
 
     >>> import polars as pl
     >>> probe = {"time": 1e9, "src_ip": "10.0.0.9", "dst_ip": "10.0.0.1", "protocol": 6, "bytes": 44}

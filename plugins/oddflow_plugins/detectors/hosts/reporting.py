@@ -12,6 +12,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
 from oddflow_plugins.detectors.hosts import wording
+from oddflow_plugins.detectors.hosts.addresses import text_of
 from oddflow_plugins.detectors.hosts.carpets import Carpet
 from oddflow_plugins.detectors.hosts.evidence import Evidence, Sample, latest_records
 from oddflow_plugins.detectors.hosts.judging import Verdict, doubt
@@ -146,6 +147,11 @@ def _for_mitigation(sample: Sample, victims: list[str]) -> dict[str, Any]:
         "fragment": fragment,
         "packet_bytes": [int(smallest), int(np.ceil(largest))] if 0 < largest <= 1.5 * smallest else None,
     }
+    # A host that takes much of its prefix's flood can be acted on alone.
+    heavy = [
+        text_of(host) for host, share in sample.ranked("dst") if share > 1 / 5 and len(sample.records) >= 32
+    ]
+    victims = [*dict.fromkeys(heavy + victims)] if victims else []
     return {"match": match, "victims": victims[:_MOST_VICTIMS], "attackers": sample.few("src")}
 
 

@@ -299,7 +299,7 @@ def _rate(measure: int, count: float, window: int) -> str:
     return f"{float(f'{bits / 1000**power:.3g}'):g} {('', 'k', 'M', 'G', 'T')[power]}b/s"
 
 
-def _amount(count: float, one: str, several: str = "") -> str:
+def _amount(count: float, singular: str, several: str = "") -> str:
     """To three figures, as the larger counts are estimates."""
     rounded = round(float(f"{count:.3g}"))
-    return f"{rounded:,} {one if rounded == 1 else several or one + 's'}"
+    return f"{rounded:,} {singular if rounded == 1 else several or singular + 's'}"

@@ -176,6 +176,11 @@ def test_a_long_flood_among_other_traffic_is_described_by_its_own():
     assert flood.details["flows.sample"].count(",80,6,") > 90
 
 
+def test_a_host_that_bears_the_brunt_of_a_carpet_is_its_first_victim():
+    thin, aimed = reflection(SUBSCRIBERS, 3000, 100), reflection(VICTIM, 1000, 100)
+    assert only(web(10), thin, aimed).details["hosts.victims"] == [VICTIM, NETWORK]
+
+
 def test_two_victims_are_two_incidents():
     attack = reflection(lambda rng, count: rng.choice(["10.7.0.1", "10.7.9.1"], count), 2000, 1000)
     assert sorted(named(one)["victim"] for one in run(together(web(10), attack))) == ["10.7.0.1", "10.7.9.1"]
