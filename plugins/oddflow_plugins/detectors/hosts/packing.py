@@ -18,11 +18,15 @@ def packed(records: oddflow.Records, exporters: dict[str, int]) -> NDArray[Any]:
     frame, array = records.frame, np.zeros(len(records), RECORD)
 
     def column(name: str, blank: Any) -> Any:
-        return frame[name].fill_null(blank).to_numpy() if name in frame.columns else blank
+        if name not in frame.columns:
+            return blank
+        values = frame[name]
+        return (values.fill_null(blank) if values.has_nulls() else values).to_numpy()
 
-    start = array["start"] = frame["time"].dt.epoch("us").to_numpy()
-    end = frame["end"].fill_null(frame["time"]).dt.epoch("us").to_numpy() if "end" in frame.columns else start
-    array["end"] = np.where((end < start) | (end - start > _LONGEST_FLOW), start, end)
+    start = end = array["start"] = _microseconds(frame["time"])
+    if "end" in frame.columns:
+        end = _microseconds(frame["end"])
+    array["end"] = np.where((end < start) | (end > start + _LONGEST_FLOW), start, end)
     for name, blank in (("flows", 1.0), ("packets", 1.0), ("bytes", 0.0)):
         amounts = column(name, blank)
         array[name] = np.where(np.isfinite(amounts) & (amounts >= 0), amounts, blank)
@@ -48,6 +52,11 @@ def packed(records: oddflow.Records, exporters: dict[str, int]) -> NDArray[Any]:
             _parse(joined, texts.str.len_bytes().to_numpy().astype(np.int64), halves)
             array[side] = halves
     return array
+
+
+def _microseconds(times: pl.Series) -> NDArray[np.int64]:
+    """A missing time is before every other."""
+    return times.to_numpy().astype("datetime64[us]", copy=False).view(np.int64)
 
 
 @oddflow.compiled

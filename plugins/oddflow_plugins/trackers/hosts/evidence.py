@@ -65,18 +65,19 @@ class Reservoir(oddflow.Stateful):
         return super().get_state()
 
     def take(self, records: pl.DataFrame) -> None:
+        import polars as pl
+
         size = sum(_amounts(records, name) / typical for name, typical in _TYPICAL_FLOW.items()) + 1e-9
         priority = size / _uniform(self.records, len(records))
         self.records += len(records)
-        starts = records["time"].dt.epoch("us")
-        ends = records["end"].dt.epoch("us").fill_null(starts) if "end" in records.columns else starts
-        bins = np.maximum(starts.to_numpy(), ends.to_numpy()) // self._width
+        times = (microseconds(records[name]) for name in ("time", "end") if name in records.columns)
+        bins = functools.reduce(np.maximum, times) // self._width
         chosen = np.flatnonzero((bins != self._floor[0]) | (priority > self._floor[1]))
         if len(chosen := chosen[_highest(bins[chosen], priority[chosen])]):
             figures = {"bin": bins, "size": size, "priority": priority}
-            part = complete(records[chosen])
+            part = records[chosen, [name for name in _COLUMNS if name in records.columns]]
             self._parts.append(
-                part.with_columns(**{name: values[chosen] for name, values in figures.items()})
+                part.hstack([pl.Series(name, values[chosen]) for name, values in figures.items()])
             )
         if len(self._parts) > 8:
             self._settle()
@@ -95,7 +96,7 @@ class Reservoir(oddflow.Stateful):
         if self.kept is None or end <= first:
             return None
         kept = self.kept.filter(self.kept["bin"].is_between(first, end))
-        starts, ends = (kept[name].dt.epoch("us").to_numpy() for name in ("time", "end"))
+        starts, ends = (microseconds(kept[name]) for name in ("time", "end"))
         ends = np.maximum(ends, starts) + 1
         share = (np.minimum(ends, end * self._width) - np.maximum(starts, first * self._width)) / (
             ends - starts
@@ -112,8 +113,10 @@ class Reservoir(oddflow.Stateful):
             return
         import polars as pl
 
+        new, self._parts = pl.concat(self._parts, how="diagonal_relaxed"), []
         earlier = [] if self.kept is None else [self.kept.drop("scale")]
-        every, self._parts = pl.concat(earlier + self._parts, how="diagonal_relaxed"), []
+        new = complete(new).hstack(new["bin", "size", "priority"])
+        every = pl.concat([*earlier, new], how="diagonal_relaxed")
         kept = every[_highest(every["bin"].to_numpy(), every["priority"].to_numpy())]
         bins, size, priority = (kept[name].to_numpy() for name in ("bin", "size", "priority"))
         # In a full bin the lowest priority is the threshold, and its own record no longer counts.
@@ -124,6 +127,11 @@ class Reservoir(oddflow.Stateful):
         self.kept = kept.with_columns(scale=scale).rechunk()
         if len(full := np.flatnonzero(thresholds)):
             self._floor = int(bins[firsts[full[-1]]]), float(thresholds[full[-1]])
+
+
+def microseconds(times: pl.Series) -> Any:
+    """A missing time is before every other."""
+    return times.to_numpy().astype("datetime64[us]", copy=False).view(np.int64)
 
 
 def complete(records: pl.DataFrame) -> pl.DataFrame:

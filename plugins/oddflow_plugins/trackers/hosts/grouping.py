@@ -209,7 +209,7 @@ class Grouping(oddflow.Stateful):
     def take(self, findings: Sequence[tuple[str, oddflow.Finding]], records: oddflow.Records) -> int:
         """Returns how many of the findings had no room."""
         self.reservoir.take(records.frame)
-        starts = records.frame["time"].dt.epoch("us").to_numpy()
+        starts = evidence.microseconds(records.frame["time"])
         # One stray time closes nothing: two of three neighbouring records must have got there.
         recent = np.concatenate([self.previous, starts])
         reached, self.previous = np.minimum(starts, np.maximum(recent[:-2], recent[1:-1])), recent[-2:].copy()
