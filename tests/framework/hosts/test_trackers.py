@@ -67,3 +67,14 @@ def test_ids_are_unique_and_the_same_in_any_chunks(size):
         ]
         seen |= {(one.subjects[0]["value"], one.id) for one in ids.unique(answer)}
     assert seen == {(name, 4 + turn * 10**10) for turn, name in enumerate(spans)}
+
+
+@pytest.mark.parametrize(
+    "trackers", [("series", "alarm-runs"), ("alarm-runs", "series"), ("alarm-runs",) * 2]
+)
+def test_an_open_host_incident_outlasts_a_restart_and_a_change_of_tracker(trackers, tmp_path):
+    for at, (tracker, part) in enumerate(zip(trackers, (FLOODED[:2200], FLOODED[2200:]), strict=True)):
+        part.write_parquet(path := tmp_path / f"{at}.parquet")
+        manifest = {"bin": "1m", "detectors": {"hosts": {}}, "incidents": {"use": tracker}}
+        found = oddflow.run(path, manifest, state=tmp_path / "state", finish=bool(at)).incidents
+    assert [(one.id, one.first_row, one.last_row) for one in found] == [(10**9, 10, 16)]

@@ -215,3 +215,14 @@ def test_a_rise_of_the_whole_network_says_who_caused_it():
     assert top["src_ip"][0] == {"value": ATTACKER, "before": 0, "during": pytest.approx(20 * 1.5e7 * 8 / 60)}
     assert top["protocol"][0]["before"] == pytest.approx(1000 * 9000 * 8 / 60, rel=0.1)
     assert rise in run(frame, manifest=manifest, size=700)
+
+
+def test_a_carpet_goes_on_through_a_restart_with_its_evidence(tmp_path):
+    frame = together(
+        web(10), reflection(lambda rng, count: addresses("10.7", rng.integers(0, 1024, count)), 4000, 1000)
+    )
+    manifest = {"bin": "1m", "detectors": {"hosts": {}}}
+    for name, part in (("a", frame[:2500]), ("b", frame[2500:])):
+        part.write_parquet(path := tmp_path / f"{name}.parquet")
+        resumed = oddflow.run(path, manifest, state=tmp_path / "state", finish=name == "b").incidents
+    assert resumed == oddflow.run(frame, manifest).incidents and named(*resumed)["victim"] == "10.7.0.0/22"
