@@ -34,11 +34,14 @@ class Details(Stateful):
             return incidents
         old, self.kept, told = self.kept, {}, []
         for incident in incidents:
-            if incident.origin == "records":
+            # One of findings is explained only once the detectors of rows have seen it too.
+            if incident.origin == "records" and {*incident.detectors}.isdisjoint(view.detectors):
                 told.append(incident)
                 continue
             kept = old.get(incident.id) or {"peak_row": None, "extras": {}, "peak": None, "before": None}
-            if kept["peak_row"] != incident.peak_row:
+            if kept["peak_row"] != incident.peak_row or (
+                incident.origin == "records" and kept["peak"] is None
+            ):
                 kept = kept | {"peak_row": incident.peak_row, "extras": _extras(incident, results)}
                 if explainers and (peak := history.row(incident.peak_row)) is not None:
                     before = kept["before"] or history.between(
@@ -80,4 +83,5 @@ def _with_details(incident: Incident, kept: dict[str, Any], explainers: Mapping[
                 found = dict(explainer.explain(evidence))
             summary = str(found.pop("summary", summary))
             details |= {f"{name}.{key}": value for key, value in found.items()}
+    summary = incident.summary if incident.origin == "records" else summary
     return attrs.evolve(incident, summary=summary, details=details | dict(incident.details))
