@@ -78,12 +78,13 @@ class Carpet:
         return dict(sorted(own.items(), key=lambda pair: -pair[1].packets))
 
     def cover(self) -> tuple[str, bool]:
-        """The narrowest prefix that holds the victims' /24s or /48s, and whether those fill half of it."""
+        """The narrowest prefix that holds the victims' /24s or /48s, and whether they fill half of it."""
         prefixes = {_widened(name) for name in self.victims}
         low, high = (int(end(prefix.network_address for prefix in prefixes)) for end in (min, max))
         some = next(iter(prefixes))
         cover = some.supernet(new_prefix=min(some.prefixlen, some.max_prefixlen - (low ^ high).bit_length()))
-        return str(cover), 2 * len(prefixes) * some.num_addresses >= cover.num_addresses
+        filled = sum(some.num_addresses if "/" in name else 1 for name in self.ranked())
+        return str(cover), 2 * filled >= cover.num_addresses
 
 
 class Carpets(oddflow.Stateful):
@@ -112,9 +113,10 @@ class Carpets(oddflow.Stateful):
     def add(self, carpet: Carpet, name: str, victim: Victim) -> None:
         before = carpet.victims.get(name)
         if before is not None or len(carpet.victims) < _MOST_VICTIMS:
-            strongest = victim if before is None or victim.packets > before.packets else before
-            carpet.victims[name] = strongest._replace(onset=(before or victim).onset, seen=victim.seen)
-            carpet.packets += strongest.packets - (before.packets if before else 0.0)
+            before = before or victim._replace(counts=(0.0, 0.0, 0.0))
+            counts, score = max(before.counts, victim.counts, key=sum), max(before.score, victim.score)
+            carpet.victims[name] = victim._replace(onset=before.onset, score=score, counts=counts)
+            carpet.packets += counts[s.PACKETS] - before.packets
         if not carpet.is_wide:
             own = carpet.ranked()
             carpet.is_wide = len(own) >= _LEAST_VICTIMS or sum("/" in name for name in own) >= _LEAST_PREFIXES
