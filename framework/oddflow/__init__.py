@@ -10,10 +10,20 @@ from oddflow._core.contract.data import Chunk, Departure, Images, Verdicts, Vote
 from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.hooks import hookimpl
-from oddflow._core.contract.kinds import Detector, Extractor, Fuser, Sink, Source, Tracker
+from oddflow._core.contract.kinds import (
+    Calibrator,
+    Detector,
+    Extractor,
+    Follower,
+    Fuser,
+    Policy,
+    Sink,
+    Source,
+    Tracker,
+)
 from oddflow._core.contract.records import Bins, Records
 from oddflow._core.contract.results import Contributor, Evidence, Incident, Results, Run
-from oddflow._core.contract.scored import Scored
+from oddflow._core.contract.scored import Calibrated, Scored
 from oddflow._core.contract.series import Series
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest.rules import Rule
@@ -29,6 +39,8 @@ from oddflow._service.delivery import DeliveryError, QueuedSink
 __all__ = [
     "Benchmark",
     "Bins",
+    "Calibrated",
+    "Calibrator",
     "Chunk",
     "Contributor",
     "DeliveryError",
@@ -38,6 +50,7 @@ __all__ = [
     "Evidence",
     "Extractor",
     "Finding",
+    "Follower",
     "Fuser",
     "Images",
     "Incident",
@@ -47,6 +60,7 @@ __all__ = [
     "Measures",
     "Model",
     "OddflowError",
+    "Policy",
     "QueuedSink",
     "Records",
     "Request",

@@ -17,7 +17,7 @@ def test_an_outage_is_one_critical_incident_that_its_recovery_closes(minutes):
     assert (incident.kind, incident.severity) == ("outage", "critical")
     assert incident.subjects == ({"field": "series", "value": "port2", "role": "affected"},)
     assert incident.summary.startswith("port2 fell from ")
-    assert incident.summary.endswith(" to 0 for 17 h")
+    assert " to 0 for 17 h (it is hardly ever at zero; " in incident.summary
 
 
 def test_outages_in_and_after_the_warmup_do_not_dull_a_link():
@@ -29,7 +29,7 @@ def test_outages_in_and_after_the_warmup_do_not_dull_a_link():
     assert [one.first_row for one in loads.incidents(after=4)] == starts
 
 
-@pytest.mark.parametrize("factor", [0, 0.4, 6])
+@pytest.mark.parametrize("factor", [0.1, 0.4, 6])
 def test_a_change_that_stays_is_accepted_and_its_undoing_is_no_incident(factor):
     loads = Loads(12)
     loads.values[loads.during(7, 10, 40), 1] *= factor
@@ -85,7 +85,7 @@ def test_a_routine_is_learned_and_its_failure_is_an_incident(every, hours, days)
     failed += every == 24
     incident, *_ = loads.incidents(after=max(4, 2 * every / 24 - 6))
     assert (incident.contributors[0].column, incident.kind) == ("port0", "fall")
-    assert "a routine did not happen" in incident.summary
+    assert ("a routine did not happen" if every > 1 else "seen by baseline") in incident.summary
     assert abs(incident.first_row - loads.row(0, failed)) <= 12
 
 

@@ -23,6 +23,7 @@ from oddflow._core.contract.component import Component
 from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import InputError, ManifestError
 from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import Sink
 from oddflow._core.contract.results import Incident, Results, iso_times
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.checking import Document
@@ -49,7 +50,7 @@ _NOT_LEARNED = (
     "lateness",
 )
 
-_OF_ONE_STREAM = ("source", "incidents")
+_OF_ONE_STREAM = ("source", "following", "incidents")
 
 
 def _own_copy(entries: Entries) -> Entries:
@@ -220,11 +221,17 @@ class _Training(Consumer):
         self._pipeline.take_rows(table, None, origins)
 
 
+class _Deaf(Sink):
+    """Calibration learns only where somebody asks for incidents."""
+
+    def alert(self, incident: Incident) -> None: ...
+
+
 def train(
     manifest: Manifest, inputs: Sequence[Input], journal: Journal, time: str | None, label: str | None
 ) -> tuple[Manifest, Entries]:
     """The manifest as it was wired to its source, and what its stages have learned."""
-    job = Job(manifest, inputs, journal, time=time, label=label)
+    job = Job(manifest, inputs, journal, time=time, label=label, listeners=[_Deaf()])
     job.driver.consumer = training = _Training(job.pipeline)
     job.driver.run(job.inputs)
     if (count := training.rows_with_values) < (warmup := job.manifest.settings.warmup):

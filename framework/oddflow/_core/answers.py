@@ -10,13 +10,14 @@ import attrs
 import numpy as np
 
 from oddflow._core.contract.component import Setup
-from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Verdicts
+from oddflow._core.contract.data import NO_ROWS, NO_SCORE, Chunk, Floats, Integers, Verdicts
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.kinds import Extractor, defines_fit
 from oddflow._core.contract.stateful import Stateful
 
 # Infinity has no place in JSON, and a fuser must be able to add and divide scores.
 _LARGEST_SCORE = 1e150
+_PRIOR_ROWS, _SCALE_ROWS, _CLIP = 32, 1000, 100
 
 
 def as_chunk(output: Any, columns: tuple[str, ...]) -> Chunk:
@@ -78,6 +79,39 @@ class Threshold(Stateful):
         return verdicts
 
 
+class ForecastScores(Stateful):
+    """Scores a detector that says only what it expected: the log of its largest residual, each in units of
+    its column's mean absolute residual."""
+
+    def __init__(self, warmup: Chunk | None = None) -> None:
+        self.scale, self.rows = np.empty(0), 0
+        if warmup is not None and len(warmup) > 1:  # Until residuals are known, steps stand in for them.
+            steps = np.abs(np.diff(warmup.values[-_PRIOR_ROWS - 1 :], axis=0))
+            self.scale, self.rows = np.nansum(steps, axis=0) / len(steps), len(steps)
+
+    def completed(self, chunk: Chunk, output: Any) -> Verdicts:
+        if isinstance(output, Verdicts) and output.score is NO_SCORE:
+            if output.expected is None and output.band is None:
+                raise StageError("its verdicts have no `score`, `expected` or `band`.")
+            low, high = output.band if output.expected is None else (output.expected,) * 2  # type: ignore[misc]
+            if np.shape(low) != chunk.values.shape:
+                raise StageError(f"it expected an array of shape {np.shape(low)}, not {chunk.values.shape}.")
+            output.score = self._scores(chunk.values, np.abs(chunk.values - np.clip(chunk.values, low, high)))
+        return as_verdicts(output)
+
+    def _scores(self, values: Floats, residuals: Floats) -> Floats:
+        if len(self.scale) != residuals.shape[1]:
+            self.scale, self.rows = np.zeros(residuals.shape[1]), 0
+        scores = np.empty(len(residuals))
+        for at, (residual, floor) in enumerate(zip(residuals, 1e-6 * abs(values) + 1e-100, strict=True)):
+            self.rows += 1
+            scale = np.maximum(self.scale, floor)
+            scores[at] = np.fmax.reduce(residual / scale)
+            lesson = np.nan_to_num(np.minimum(residual, _CLIP * scale) - self.scale)
+            self.scale += lesson / min(self.rows, _SCALE_ROWS)
+        return np.log1p(scores)
+
+
 def held_out_verdicts(build: Callable[[], Any], setup: Setup, warmup: Chunk) -> tuple[Integers, Verdicts]:
     """Scores of rows that a model was fitted on run low, so a twin scores rows that it has not seen."""
     twin = build()
@@ -87,7 +121,7 @@ def held_out_verdicts(build: Callable[[], Any], setup: Setup, warmup: Chunk) -> 
     twin.start(attrs.evolve(setup, warmup=split))
     twin.fit(warmup[:split])
     try:
-        verdicts = as_verdicts(twin.detect(warmup[split:]))
+        verdicts = ForecastScores(warmup[:split]).completed(warmup[split:], twin.detect(warmup[split:]))
     except Exception as error:
         if "row_in_chunk" in error.__dict__:
             error.__dict__["row_in_chunk"] += split
@@ -127,13 +161,15 @@ class ScoreInput(Extractor):
     def start(self, setup: Setup) -> None:
         self.setup = setup
         self.of_warmup: np.ndarray | None = None
+        self.forecasts = ForecastScores()
         self.detector.start(setup)
 
     def fit(self, warmup: Chunk) -> None:
+        self.forecasts = ForecastScores(warmup)
         if not defines_fit(self.detector):
             return
         if (fitted := self.detector.fit(warmup)) is not None:
-            self.of_warmup = as_verdicts(fitted).score
+            self.of_warmup = self.forecasts.completed(warmup, fitted).score
             return
         rows, verdicts = held_out_verdicts(self.spec.build, self.setup, warmup)
         self.of_warmup = np.full(len(warmup), np.nan)
@@ -141,7 +177,9 @@ class ScoreInput(Extractor):
 
     def transform(self, data: Chunk) -> Chunk:
         known, self.of_warmup = self.of_warmup, None
-        return self._column(self.detector.detect(data) if known is None else known)
+        if known is None:
+            known = self.forecasts.completed(data, self.detector.detect(data)).score
+        return self._column(known)
 
     def flush(self) -> Chunk:
         return self._column(self.detector.flush())

@@ -15,7 +15,7 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Extractor
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
-from oddflow._core.contract.stateful import restore, snapshot
+from oddflow._core.contract.stateful import snapshot
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.fusion import Decisions
 from oddflow._core.detection.stages import FIGURES
@@ -88,7 +88,7 @@ class Pipeline(Consumer):
         """Its open rows."""
         self._recent = RecentRows()
         """Its latest rows with values, which a checkpoint keeps for fitting edited stages."""
-        figures = (FIGURES if options.table else FIGURES[:2]) if options.incidents else ()
+        figures = FIGURES if options.incidents else ()
         self._detecting = DetectionOptions(options.live, options.resumable, figures)
         self._recent.limit(*self._detecting.kept(manifest))
         self._unsettled = 0
@@ -128,6 +128,10 @@ class Pipeline(Consumer):
             self.detection.step(None)
             self._emit(*self._settle(last=True))
 
+    def accept(self, incident: int) -> None:
+        """Close the open incident with this id as the new normal. Any other id is passed over."""
+        self._emit(None, self._incidents.accept(incident))
+
     def revive(self) -> None:
         """Give the detectors that have failed another chance."""
         if self._columns:
@@ -143,26 +147,27 @@ class Pipeline(Consumer):
                 table=self._table,
                 recent=self._recent,
             )
-            entries |= self.detection.save()
+            entries |= self.detection.save() | self._incidents.path.save()
             for detector in self._incidents.unvoting:
                 entries |= detector.save()
             entries["incidents"] = snapshot(self._incidents, copy=False)
         return entries
 
     def load(self, entries: Entries) -> None:
+        history = None
         if "rows" in entries:
             rows = Saved(entries["rows"])
             rows.into(self._open, "open")
             rows.into(self._table, "table").forget_before(self._open.first)
-            history = rows.into(self._recent, "recent").whole()
             columns, origins = rows["series"], rows["origins"]
+            history = rows.into(self._recent, "recent").whole()
+            history = history and with_columns(history, columns)
             names = [spec.name for spec in self._manifest.table_makers] or [SOURCE]
             self._begin(columns, {name: origins.get(name, ()) for name in names}, self._open.first)
-            self.detection.load(entries, history and with_columns(history, columns), self._open.end)
+            self.detection.load(entries, history, self._open.end)
         for detector in self._incidents.unvoting:
             detector.load(entries)
-        if "incidents" in entries:
-            restore(self._incidents, *entries["incidents"])
+        self._incidents.load(entries, history and history[history.rows < self._open.first])
 
     def _begin(self, columns: Columns, origins: Origins, first_row: int) -> None:
         self._columns, self._origins = columns, origins
@@ -183,9 +188,7 @@ class Pipeline(Consumer):
         self._columns, self._origins = columns, origins
 
     def _view(self) -> DetectionView:
-        return DetectionView(
-            self._manifest, self.detection, self._detectors, self._levels, self._table_extractors
-        )
+        return DetectionView(self.detection, self._detectors, self._levels, self._table_extractors)
 
     def _note(self, name: str, blank: Any, new: slice, values: Any) -> None:
         if name not in self._open.arrays:

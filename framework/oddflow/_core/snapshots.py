@@ -66,6 +66,9 @@ class Saved:
         tree, self._arrays = entry
         self._fields = tree["state"]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._fields
+
     def __getitem__(self, name: str) -> Any:
         return self.into(None, name)
 

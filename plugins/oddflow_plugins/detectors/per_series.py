@@ -175,14 +175,10 @@ class PerSeries(oddflow.Detector):
         return oddflow.Chunk(values, chunk.columns, chunk.times, chunk.channels, chunk.rows)
 
     def _as_read(self, verdicts: oddflow.Verdicts | None) -> oddflow.Verdicts | None:
-        """A node that waits has no score, and what it expected of a rate says nothing of the counter."""
+        """A node that waits has no score."""
         if verdicts is not None and self.edges is None:
             verdicts.score = verdicts.score.ravel()
         elif verdicts is not None and len(self.waiting):
             edges, running = self.nodes()
             verdicts.score[:, running[edges[:-1]] == 0] = np.nan
-        if verdicts is not None and len(places := self.counters[0].nonzero()[0]):
-            for cells in (verdicts.expected, *(verdicts.band or ())):
-                if cells is not None:
-                    cells[:, places] = np.nan
         return verdicts

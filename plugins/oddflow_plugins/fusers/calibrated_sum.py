@@ -1,18 +1,26 @@
-"""Scores of any scale, put on one and added."""
+"""Evidence, and scores of any scale, weighted and added."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 import oddflow
 from oddflow_plugins.fusers.weighted_vote import WeightedVote
 from oddflow_plugins.maths.columns import Places, rearranged
+from oddflow_plugins.maths.counters import for_kernels
+from oddflow_plugins.maths.recycling import recycled
 
 _MOST_ROWS_BETWEEN_FITS = 2048
 
 
 class CalibratedSum(oddflow.Fuser):
-    """Adds up how far each voter's score is above its own usual one, so that weak evidence can combine.
+    """Adds up the voters' evidence to decide what pages, and their scores to rank the rows.
 
-        score = Σ weight · max(0, (s - median) / max(spread, min_spread))
+    A series' evidence is the 4-norm of its voters' weighted evidence, over that of the weights. So one strong
+    voter is nearly enough, agreement adds, and a voter that is added costs the others little. If many series
+    stray at once, each counts for up to 1 + `crowd` times as much. A row's score is
+
+        Σ weight · max(0, (s - median) / max(spread, min_spread))
 
     The median and the spread, from it to the 90th percentile, are those of the voter's last `memory` scores.
     A voter with no spread at all is left unscaled. The sum gets its alarms from the shared threshold, so the
@@ -27,9 +35,13 @@ class CalibratedSum(oddflow.Fuser):
     [1.0, 3.0]
     """
 
+    by_vote = False
+
     weights: dict[str, float] = oddflow.param({}, "Each voter's weight, by name. One that is left out has 1.")
     min_spread: float = oddflow.param(0.0, "No voter's spread counts as less than this.", ge=0)
     memory: int = oddflow.param(4096, "Rows from which a voter's usual score is taken.", ge=16, le=2**20)
+    crowd: float = oddflow.param(0.75, "The share that is added to evidence when all series stray.", ge=0)
+    stray: float = oddflow.param(0.25, "The evidence, about one usual peak, at which a series strays.", gt=0)
 
     def start(self, setup: oddflow.Setup) -> None:
         vote = WeightedVote(weights=self.weights)
@@ -47,6 +59,18 @@ class CalibratedSum(oddflow.Fuser):
         self.recent = rearranged(self.recent, previous, np.nan, axis=0)
         self.centre = rearranged(self.centre, previous, np.nan)
         self.factor = rearranged(self.factor, previous, 0.0)
+
+    def weigh(self, evidence: Mapping[str, np.ndarray]) -> np.ndarray:
+        from oddflow_plugins.fusers.kernels import add_fourth_power, take_root
+
+        total = recycled(*next(iter(evidence.values())).shape)
+        total.fill(0.0)
+        for cells, weight in zip(
+            evidence.values(), self.weight / np.linalg.norm(self.weight, 4), strict=True
+        ):
+            add_fourth_power(for_kernels(np.asarray(cells, float)), weight, total)
+        take_root(total, self.crowd, self.stray)
+        return total
 
     def fit(self, warmup: oddflow.Votes) -> np.ndarray:
         scores = warmup.score[-self.memory :]

@@ -20,3 +20,9 @@ def where(condition: bool, chosen: float, other: float) -> float:
     Both values are always worked out, so neither may raise when the kernels run as Python.
     """
     return chosen if condition else other
+
+
+@inlined
+def flushed(average: float) -> float:
+    """A moving average that fades reaches zero, and not the subnormal numbers, which are very slow."""
+    return (average + 1e-200) - 1e-200

@@ -1,1 +1,1 @@
-"""Trackers: from scores to incidents."""
+"""From evidence to incidents: the follower, the trackers and the policy."""

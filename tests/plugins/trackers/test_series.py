@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oddflow
-from oddflow_plugins.trackers.series.peers import measure_of
 from oddflow_plugins.trackers.series.silence import Clock
 from tests.loads import Loads, leads
 
@@ -96,20 +95,6 @@ def test_the_clock_learns_how_its_source_delivers():
     clock.arrived(complete=True)
     assert not clock.overdue(1000, 60, 5)
     assert clock.overdue(300, 60, 5)
-
-
-@pytest.mark.parametrize(
-    ("one", "other", "alike"),
-    [
-        ("r1/eth0/ifHCInOctets", "r2/xe-0/ifOutOctets", True),
-        ("r1/eth0/ifHCInOctets", "r1/eth0/ifInErrors", False),
-        ("rx_error_packets", "rx_packets", False),
-        ("AMS>FRA", "PAR>LON", True),
-        ("queue", "users", False),
-    ],
-)
-def test_names_say_which_series_measure_the_same(one, other, alike):
-    assert (measure_of(one) == measure_of(other)) == alike
 
 
 def eventful(late):

@@ -85,6 +85,8 @@ class Setup:
     Keep both functions in `transient` attributes."""
     live: bool = False
     """For a tracker: it runs under `oddflow watch`, where an incident that is over should close at once."""
+    policy: Any = attrs.field(default=None, eq=False, repr=False)
+    """For a tracker: the manifest's `Policy`, whose `judge` words an incident and sets its severity."""
 
 
 class Component(Stateful):

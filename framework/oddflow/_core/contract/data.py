@@ -17,6 +17,7 @@ Times = NDArray[np.datetime64]
 
 EMPTY: Mapping[str, Any] = MappingProxyType({})
 NO_ROWS: Integers = np.empty(0, np.int64)
+NO_SCORE: Floats = np.empty(0)
 
 
 @attrs.define(eq=False, on_setattr=attrs.setters.NO_OP)
@@ -80,13 +81,13 @@ class Images:
 
 
 class Departure(NamedTuple):
-    """News of one series that has left its normal.
+    """An update on one series that has left its normal.
 
     Give one when it leaves, when it gets worse and when it is back, and at least every 100 rows in between.
     """
 
     row: int
-    """The row (from `Chunk.rows`) that brought the news."""
+    """The row (from `Chunk.rows`) that brought the update."""
     column: str
     state: str
     """`open`, then `back`, or `accepted` if the change has become the new normal."""
@@ -102,14 +103,19 @@ class Departure(NamedTuple):
     """Such as `relation`. Left empty, it is `rise`, `fall` or `outage`, by the values."""
     note: str = ""
     """A few words for the incident's summary."""
+    detectors: tuple[str, ...] = ()
+    """Those that agree on it, if more did than the one that it is listed under."""
+    size: float = 1.0
+    """Set by the policy: the change, as a share of what large series of this measure carry."""
 
 
 @attrs.define(eq=False, on_setattr=attrs.setters.NO_OP)
 class Verdicts:
     """A detector's or a fuser's results for its oldest unanswered rows, in order."""
 
-    score: Floats
-    """Higher is stranger. NaN says "I do not know"."""
+    score: Floats = NO_SCORE
+    """Higher is stranger. NaN says "I do not know". A detector that gives `expected` or `band` at once may
+    leave it out, and is scored by its residuals."""
     alarm: Flags | None = None
     """Leave it out to get alarms from the shared threshold, at the manifest's `false_alarm_rate`."""
     threshold: Floats | float | None = None
@@ -119,7 +125,8 @@ class Verdicts:
     share: Floats | None = None
     """Rows by columns: each column's part in the score, on any scale. A row of zeros says nothing."""
     expected: Floats | None = None
-    """Rows by columns: what the detector expected. Used when it reads the input with no extractor."""
+    """Rows by columns: what the detector expected, or NaN. If it reads the input with no extractor, incidents
+    are made of these residuals and not of its score."""
     extras: Mapping[str, Floats] = EMPTY
     """Further figures, one for each row, with the same names every time. They go to `details.csv`."""
     late: Integers = NO_ROWS
@@ -128,7 +135,7 @@ class Verdicts:
     """The level that the `late` rows take."""
     departures: Sequence[Departure] | None = None
     """From a detector that follows each series itself, in order of `row`. Incidents are then made of these
-    and not of its alarms, so give an empty list where there is no news."""
+    and not of its alarms, so give an empty list where there is no update."""
     band: tuple[Floats, Floats] | None = None
     """Rows by columns, twice: the lowest and the highest value that it would have found usual."""
 

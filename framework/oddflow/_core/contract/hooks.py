@@ -10,7 +10,17 @@ from pathlib import Path
 
 import pluggy
 
-from oddflow._core.contract.kinds import Detector, Extractor, Fuser, Sink, Source, Tracker
+from oddflow._core.contract.kinds import (
+    Calibrator,
+    Detector,
+    Extractor,
+    Follower,
+    Fuser,
+    Policy,
+    Sink,
+    Source,
+    Tracker,
+)
 
 hookspec = pluggy.HookspecMarker("oddflow")
 hookimpl = pluggy.HookimplMarker("oddflow")
@@ -32,13 +42,28 @@ def oddflow_detectors() -> Mapping[str, type[Detector]] | None:
 
 
 @hookspec
+def oddflow_calibrators() -> Mapping[str, type[Calibrator]] | None:
+    """Calibrators, by name."""
+
+
+@hookspec
 def oddflow_fusers() -> Mapping[str, type[Fuser]] | None:
     """Decision fusers, by name."""
 
 
 @hookspec
+def oddflow_followers() -> Mapping[str, type[Follower]] | None:
+    """Followers, by name."""
+
+
+@hookspec
 def oddflow_trackers() -> Mapping[str, type[Tracker]] | None:
     """Incident trackers, by name."""
+
+
+@hookspec
+def oddflow_policies() -> Mapping[str, type[Policy]] | None:
+    """Policies, by name."""
 
 
 @hookspec

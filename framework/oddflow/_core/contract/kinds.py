@@ -1,7 +1,8 @@
-"""The six kinds of plugin. A plugin subclasses one of them."""
+"""The kinds of plugin. A plugin subclasses one of them."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
@@ -9,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oddflow._core.contract.component import Component
-from oddflow._core.contract.data import Chunk, Floats, Images, Verdicts, Votes
+from oddflow._core.contract.data import Chunk, Departure, Floats, Images, Verdicts, Votes
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Evidence, Incident, Results, Run
-from oddflow._core.contract.scored import Scored
+from oddflow._core.contract.scored import Calibrated, Scored
 
 Input = Any
 Request = Any
@@ -131,6 +132,8 @@ class Detector(RowStage):
     """If it scores records: the fields that its incidents name, the main one first."""
     retunable: ClassVar[tuple[str, ...]] = ()
     """If it takes records: the parameters that may be changed without losing its saved state."""
+    departure_kind: ClassVar[str] = ""
+    """The kind of an incident that it finds in a series that has not moved, such as `relation`."""
     levels: ClassVar[tuple[str, ...]] = ()
     """Names for `Verdicts.level`."""
     scores_at_once: ClassVar[bool] = False
@@ -170,8 +173,35 @@ class Detector(RowStage):
         return None
 
 
+class Calibrator(Component):
+    """Turns each detector's residuals or score into evidence on one scale. It is named in `[calibration]`.
+
+    Like a follower and a tracker it gets every row, and the columns may differ from one call to the next.
+    """
+
+    def calibrate(self, scored: Scored) -> Calibrated:
+        """Take the next rows, and give evidence for each of `scored.verdicts`."""
+        raise NotImplementedError
+
+    def fit(self, rows: Chunk) -> None:
+        """It joins a stream that has saved state: learn from the latest rows."""
+
+    def forget(self, detector: str) -> None:
+        """This detector has been edited, so its past verdicts say nothing of those to come."""
+
+
 class Fuser(Component):
-    """Makes one decision for each row from the votes of detectors, or of nodes."""
+    """Makes one decision from the votes of detectors, or of nodes: `fuse` for rows, `weigh` for series."""
+
+    by_vote: ClassVar[bool] = True
+    """True: evidence counts only in the rows in which `fuse` alarms. False: `weigh` alone decides."""
+
+    def weigh(self, evidence: Mapping[str, Floats]) -> Floats:
+        """Combine the voters' evidence, rows by series, in a new array. What reaches 1 pages.
+
+        It is called on an instance of its own, and keeps no state. By default the strongest counts.
+        """
+        return np.array(functools.reduce(np.maximum, evidence.values()))
 
     def fit(self, warmup: Votes) -> ArrayLike | None:
         """Learn from the voters' warm-up scores, which may hold NaN, and return its own for those rows.
@@ -182,6 +212,41 @@ class Fuser(Component):
 
     def fuse(self, votes: Votes) -> Verdicts | ArrayLike:
         """Decide every row. In each, at least one voter is present."""
+        raise NotImplementedError
+
+
+class Follower(Component):
+    """Says when a series leaves its normal, gets worse and is back. It is named in `[following]`."""
+
+    def follow(self, scored: Scored, calibrated: Calibrated) -> Mapping[str, Sequence[Departure]]:
+        """Give the tracker's `departures`, with those that detectors gave themselves.
+
+        The fuser's evidence is in `scored.results.evidence`, which it may correct in place.
+        """
+        raise NotImplementedError
+
+    def resume(self, incidents: Sequence[Incident]) -> None:
+        """It joins a stream in which these are open."""
+
+    def accept(self, series: Sequence[str]) -> None:
+        """An operator says that these are now at their new normal."""
+
+
+class Policy(Component):
+    """Says what matters: the one place of severity and wording. It is named in `[policy]`."""
+
+    def observe(self, scored: Scored, calibrated: Calibrated) -> None:
+        """Take the next rows, before their departures."""
+
+    def weigh(self, departure: Departure) -> Departure:
+        """With the strength and size that it has for an operator. Trackers get departures so."""
+        return departure
+
+    def judge(self, incident: Incident, departures: Sequence[Departure]) -> Incident:
+        """Fill in an incident's severity, kind, summary, subjects, contributors and importance.
+
+        A tracker calls it as `setup.policy.judge`, with the strongest departure of each series.
+        """
         raise NotImplementedError
 
 
@@ -208,6 +273,10 @@ class Tracker(Component):
         It comes before the batch's rows. Answer as `track` does, or None if nothing has changed, and give
         these incidents the `origin` "records". If this is not defined, the default tracker makes them.
         """
+        return None
+
+    def accept(self, id: int) -> Iterable[Incident] | None:
+        """An operator says that this open incident is the new normal. Answer as `idle` does."""
         return None
 
     def idle(self, seconds: float) -> Iterable[Incident] | None:
@@ -258,12 +327,15 @@ KINDS: dict[str, type[Component]] = {
     "source": Source,
     "extractor": Extractor,
     "detector": Detector,
+    "calibrator": Calibrator,
     "fuser": Fuser,
+    "follower": Follower,
+    "policy": Policy,
     "tracker": Tracker,
     "sink": Sink,
 }
 
-SLOTS = {"incidents": "tracker"}
+SLOTS = {"calibration": "calibrator", "following": "follower", "incidents": "tracker", "policy": "policy"}
 """The tables of which a manifest has exactly one, in running order, each with the kind that fills it. Where
 the manifest names no plugin, the kind's default does."""
 

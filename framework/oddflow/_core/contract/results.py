@@ -58,6 +58,10 @@ class Results:
     """For each level among `extras`, the names of its values. -1 is a row with none."""
     band: tuple[Floats, Floats] | None = None
     """With `table`: the lowest and the highest value that was expected in each cell. NaN where unknown."""
+    rates: Floats | None = None
+    """With `table`: its values, but each counter as a rate. `band` is in these terms."""
+    evidence: Floats | None = None
+    """Rows by the table's columns, if incidents are made: how abnormal each cell is. 1 is worth a page."""
 
     def __len__(self) -> int:
         return len(self.status)

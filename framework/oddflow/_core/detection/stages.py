@@ -8,7 +8,7 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from oddflow._core.answers import as_chunk, as_verdicts, held_out_verdicts
+from oddflow._core.answers import ForecastScores, as_chunk, as_verdicts, held_out_verdicts
 from oddflow._core.blame import blame, blaming
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, has_values, positions, with_columns
@@ -258,7 +258,7 @@ class DetectorStage(RunningStage):
         self.threshold = manifest.threshold(manifest.settings.false_alarm_rate)
         self.revisable: deque[int] = deque(maxlen=self.delay if self.scores_at_once else 0)
         """Scored rows that may still become late alarms."""
-        self.figures = Figures()
+        self.figures, self.forecasts = Figures(), ForecastScores()
         self.votes_from = 0
         """The first row after its warm-up."""
         self.failed = False
@@ -267,6 +267,7 @@ class DetectorStage(RunningStage):
         return super().fields() | {
             "threshold": self.threshold,
             "revisable": self.revisable,
+            "forecasts": self.forecasts,
             **self.figures.fields(),
             "votes_from": self.votes_from,
             "failed": self.failed,
@@ -275,6 +276,8 @@ class DetectorStage(RunningStage):
     def load(self, saved: Saved) -> None:
         super().load(saved)
         saved.into(self.threshold, "threshold")
+        if "forecasts" in saved:
+            saved.into(self.forecasts, "forecasts")
         self.figures.load(saved)
         self.revisable, self.votes_from, self.failed = (
             saved["revisable"],
@@ -295,15 +298,16 @@ class DetectorStage(RunningStage):
         self._begin(warmup, table_rows)
         if warmup is None:
             return NO_ROWS, as_verdicts(None)
+        self.forecasts = ForecastScores(warmup)
         with blaming(self.spec.key, warmup.rows):
             if not defines_fit(self.component):
                 self._ask(warmup)
-                verdicts = as_verdicts(self.component.detect(warmup))
+                verdicts = self.forecasts.completed(warmup, self.component.detect(warmup))
                 rows = self._answer(len(verdicts.score), self.delay)
             elif (fitted := self.component.fit(warmup)) is None:
                 rows, verdicts = held_out_verdicts(self.spec.build, self._setup, warmup)
             else:
-                rows, verdicts = warmup.rows, as_verdicts(fitted)
+                rows, verdicts = warmup.rows, self.forecasts.completed(warmup, fitted)
                 if len(verdicts.score) != len(rows):
                     raise StageError(f"`fit` returned {len(verdicts.score)} scores for {len(rows)} rows.")
             return rows, self.threshold.with_alarms(verdicts, warmup=True)
@@ -312,13 +316,14 @@ class DetectorStage(RunningStage):
         if not len((chunk := self._ask(chunk)).values):
             return NO_ROWS, as_verdicts(None)
         try:
-            return self._matched(self.component.detect(chunk), 0 if self.scores_at_once else self.delay)
+            verdicts = self.forecasts.completed(chunk, self.component.detect(chunk))
+            return self._matched(verdicts, 0 if self.scores_at_once else self.delay)
         except Exception as error:
             raise blame(self.spec.key, error, chunk.rows) from error
 
     def flush(self) -> tuple[Integers, Verdicts]:
         with blaming(self.spec.key, self.unanswered):
-            answer = self._matched(None if self.columns is None else self.component.flush(), 0)
+            answer = self._matched(as_verdicts(None if self.columns is None else self.component.flush()), 0)
         self.revisable.clear()
         return answer
 
@@ -327,8 +332,7 @@ class DetectorStage(RunningStage):
         self.unanswered, self.failed = NO_ROWS, True
         self.revisable.clear()
 
-    def _matched(self, output: Any, may_wait: int | None) -> tuple[Integers, Verdicts]:
-        verdicts = as_verdicts(output)
+    def _matched(self, verdicts: Verdicts, may_wait: int | None) -> tuple[Integers, Verdicts]:
         if verdicts.alarm is None:
             self.threshold.with_alarms(verdicts)
         rows = self._answer(len(verdicts.score), may_wait)

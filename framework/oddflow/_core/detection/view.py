@@ -8,11 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from oddflow._core.columns import Columns
-from oddflow._core.contract.data import Departure, Flags, Floats, Verdicts, Votes
+from oddflow._core.contract.data import Departure, Flags, Verdicts
 from oddflow._core.contract.kinds import Extractor
+from oddflow._core.contract.results import Results
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.fusion import Decisions
-from oddflow._core.manifest import Manifest, StageSpec
 
 
 class DetectionView:
@@ -20,7 +20,6 @@ class DetectionView:
 
     def __init__(
         self,
-        manifest: Manifest,
         detection: Ensemble,
         detectors: tuple[str, ...],
         levels: Mapping[str, tuple[str, ...]],
@@ -33,40 +32,31 @@ class DetectionView:
         self.columns: Columns = detection.columns
         self.nodes: Mapping[str, list[int]] = detection.places
         """Each node's columns by position, in the order of `Decisions.node_alarms`."""
-        self._by_vote = _is_a_vote(manifest, tuple(self.nodes))
 
     def early(self) -> Decisions:
         """What is known so far of the rows that are not final yet."""
         return self._detection.early()
 
-    def shares(self, detector: int, first: int, end: int) -> Floats | None:
-        """Rows by columns: each cell's part in the score, or 0. None if the detector names no columns."""
-        return self._detection.figures(detector, "share", first, end, 0.0)
-
-    def expected(self, detector: int, first: int, end: int) -> Floats | None:
-        """Rows by columns: what the detector expected, or NaN. None unless it reads the table itself."""
-        return self._detection.figures(detector, "expected", first, end, np.nan)
-
-    def band(self, first: int, end: int) -> tuple[Floats, Floats] | None:
-        """Rows by columns, twice: the lowest and highest usual values, from the first detector that says."""
-        for detector in range(len(self.detectors)):
-            low = self._detection.figures(detector, "low", first, end, np.nan)
-            high = None if low is None else self._detection.figures(detector, "high", first, end, np.nan)
-            if low is not None and high is not None:
-                return low, high
-        return None
+    def verdicts(self, detector: int, results: Results) -> Verdicts:
+        """On these rows, in the table's columns. It has no `expected` or `band` behind an extractor."""
+        span = results.first_row, results.first_row + len(results)
+        share = self._detection.figures(detector, "share", *span, 0.0)
+        expected, low, high = (
+            self._detection.figures(detector, figure, *span, np.nan) for figure in ("expected", "low", "high")
+        )
+        return Verdicts(
+            results.scores[:, detector],
+            results.alarms[:, detector],
+            results.thresholds[:, detector],
+            share=share,
+            expected=expected,
+            band=None if low is None or high is None else (low, high),
+        )
 
     def departures(self, first: int, end: int) -> dict[str, list[Departure]]:
-        """The news that these rows brought, in order, for each detector that has ever given a list.
-
-        There is none where a vote decides, so that incidents follow its alarms.
-        """
-        given = {} if self._by_vote else self._detection.departures()
-        return {
-            name: [one for one in given[name] if first <= one.row < end]
-            for name in self.detectors
-            if name in given
-        }
+        """The updates that these rows brought, in order, for each detector that has ever given a list."""
+        given = self._detection.departures().items()
+        return {name: [update for update in updates if first <= update.row < end] for name, updates in given}
 
     def read_by(self, detectors: Flags) -> Flags:
         """The columns that reach any of these detectors. Known once the warm-up is over."""
@@ -90,23 +80,3 @@ class DetectionView:
                 name: one.component for name, one in stages if one.columns and one.offered == one.columns
             }
         return {name: one for name, one in running.items() if type(one).explain is not Extractor.explain}
-
-
-def _is_a_vote(manifest: Manifest, nodes: Columns) -> bool:
-    """Whether the fuser raises its own alarms, or the nodes' fuser does and needs more than one node."""
-    if manifest.fuser and _on_a_lone_alarm(manifest, manifest.fuser, manifest.deciding) is not None:
-        return True
-    across = manifest.node_fuser
-    return across is not None and _on_a_lone_alarm(manifest, across, nodes) is False
-
-
-def _on_a_lone_alarm(manifest: Manifest, spec: StageSpec, voters: Columns) -> bool | None:
-    """Whether a new instance alarms when only its first voter does. None if it gives only a score."""
-    alarm = np.arange(len(voters))[None] == 0
-    votes = Votes(voters, 2.0 * alarm, alarm, np.ones(alarm.shape), np.ones(alarm.shape, bool))
-    try:
-        (fuser := spec.build()).start(manifest.setup(spec, voters))
-        verdicts = fuser.fuse(votes)
-    except Exception:  # One that must be fitted first adds scores up; it does not count votes.
-        return None
-    return bool(verdicts.alarm[0]) if isinstance(verdicts, Verdicts) and verdicts.alarm is not None else None

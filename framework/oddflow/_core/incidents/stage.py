@@ -22,9 +22,10 @@ from oddflow._core.detection.fusion import Decisions
 from oddflow._core.detection.view import DetectionView
 from oddflow._core.incidents.details import Details
 from oddflow._core.incidents.handover import Handover, from_draft
+from oddflow._core.incidents.path import EvidencePath
 from oddflow._core.incidents.trackers import Trackers
 from oddflow._core.manifest import Manifest
-from oddflow._core.snapshots import Entry
+from oddflow._core.snapshots import Entries, Entry
 from oddflow._core.unvoting import UnvotingDetector
 
 _HISTORY_ROWS, _LEAST_HISTORY_ROWS, _HISTORY_CELLS = 288, 32, 2**22
@@ -38,12 +39,14 @@ class IncidentStage(Stateful):
 
     def __init__(self, manifest: Manifest, journal: Journal, live: bool, watching: bool = False) -> None:
         self._manifest, self._live, self._watching = manifest, live, watching
-        self.trackers = Trackers(manifest, journal, watching)
+        self.path = EvidencePath(manifest, journal)
+        self.trackers = Trackers(manifest, journal, watching, self.path.policy)
         self._voters = manifest.voting_detectors
         self.unvoting = [
             UnvotingDetector(spec, manifest, journal, watching) for spec in manifest.unvoting_detectors
         ]
         """The pipeline saves these, each under its own key."""
+        self._kinds = {spec.name: spec.build().departure_kind for spec in manifest.detectors}
         self._view: DetectionView | None = None
         self.history = RowBuffer()
         self.details, self.handover = Details(), Handover()
@@ -69,9 +72,7 @@ class IncidentStage(Stateful):
         told = []
         if results is not None:
             end = results.first_row + len(results)
-            if results.table is not None:
-                results.band = self._view.band(results.first_row, end)
-            scored = self._scored(decisions, results)
+            scored = self.path.step(self._scored(decisions, results))
             told = self._settled(self.trackers.track(scored), scored)
             self.history.forget_before(end - self._depth - 1)
             for detector in self.unvoting:
@@ -94,6 +95,20 @@ class IncidentStage(Stateful):
         """Under `watch`: nothing has arrived for this much longer."""
         given = self.trackers.idle(seconds, has_rows=self._view is not None)
         return [] if given is None else self._told(self._settled(given, None))
+
+    def accept(self, id: int) -> list[Incident]:
+        """Close an open incident as the new normal, if the tracker can."""
+        series = [part.column for known in self._open if known.id == id for part in known.contributors]
+        if (given := self.trackers.accept(id)) is None:
+            return []
+        self.path.follower.accept(series)
+        return self._told(self._settled(given, None))
+
+    def load(self, entries: Entries, history: Chunk | None) -> None:
+        if "incidents" in entries:
+            restore(self, *entries["incidents"])
+        self.path.load(entries, history, self._open)
+        self.path.forget_edited(entries)
 
     def finish(self, closed: list[Incident]) -> list[Incident]:
         """The stream has ended. A flow may have ended after its last row, but no incident does."""
@@ -174,7 +189,9 @@ class IncidentStage(Stateful):
         ):
             # A silence that the clock has raised is among them, and rows that wait do not end it yet.
             return self._open
-        twin = Trackers(self._manifest, None, self._watching)
+        path = EvidencePath(self._manifest, None)
+        path.load(self.path.save())
+        twin = Trackers(self._manifest, None, self._watching, path.policy)
         restore(twin, *snapshot(self.trackers))
         table = self.history.between(early.first_row, end)
         assert table is not None
@@ -183,7 +200,8 @@ class IncidentStage(Stateful):
         results = Results(
             early.first_row, table.times, *decided, self._view.detectors, *votes, levels=self._view.levels
         )
-        scored, parts = self._scored(early, results), (copy.copy(self.details), copy.deepcopy(self.handover))
+        scored = path.step(self._scored(early, results))
+        parts = copy.copy(self.details), copy.deepcopy(self.handover)
         incidents = self._completed(twin.track(scored), scored, *parts)
         return [attrs.evolve(one, state="open") for one in incidents]
 
@@ -215,21 +233,26 @@ class IncidentStage(Stateful):
         table = self._rows(first, results)
         given = view.departures(first, first + len(results))
         unvoted = self._unvoted(first + len(results))
+        verdicts = {name: view.verdicts(at, results) for at, name in enumerate(view.detectors)}
 
-        def at_row(figures: Callable[[int, int, int], Floats | None]) -> Callable[[int, int], Floats | None]:
-            return lambda detector, row: (
-                None if (found := figures(detector, row, row + 1)) is None else found[0]
-            )
+        def at_row(figure: str) -> Callable[[int, int], Floats | None]:
+            cells = [getattr(said, figure) for said in verdicts.values()]
+            return lambda detector, row: None if cells[detector] is None else cells[detector][row - first]
 
+        for name in given.keys() & verdicts.keys():
+            verdicts[name].departures = given[name]
         return Scored(
             table,
             results,
             decisions.early_alarm,
             lambda row: history.between(row - self._depth, row + 1) or table[row - first :][:1],
-            {name: news for name, news in given.items() if name in self._voters} | unvoted,
+            {name: updates for name, updates in given.items() if name in self._voters} | unvoted,
             view.nodes,
             decisions.node_alarms,
-            at_row(view.shares),
-            at_row(view.expected),
+            at_row("share"),
+            at_row("expected"),
             functools.cache(lambda detector: view.read_by(np.arange(len(view.detectors)) == detector)),
+            {name: verdicts[name] for name in self._voters},
+            self._kinds,
+            self.path.by_vote,
         )

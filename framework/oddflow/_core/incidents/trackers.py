@@ -13,7 +13,7 @@ from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.kinds import Tracker
+from oddflow._core.contract.kinds import Policy, Tracker
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import MISSING, OK, Incident, Results
 from oddflow._core.contract.scored import Scored
@@ -27,11 +27,11 @@ _REMEMBERED_IDS = 2048
 class Trackers(Stateful):
     """Beside a tracker that takes no findings, the default one runs for them alone."""
 
-    def __init__(self, manifest: Manifest, journal: Journal | None, live: bool) -> None:
+    def __init__(self, manifest: Manifest, journal: Journal | None, live: bool, policy: Policy) -> None:
         def started(spec: StageSpec) -> Tracker:
             tracker: Tracker = spec.build(journal)
             with blaming(spec.key):
-                tracker.start(attrs.evolve(manifest.setup(spec), live=live))
+                tracker.start(attrs.evolve(manifest.setup(spec), live=live, policy=policy))
             return tracker
 
         assert manifest.tracker is not None
@@ -63,6 +63,11 @@ class Trackers(Stateful):
         alone = self.own is self.of_findings
         of_rows = self._asked(self.own.idle, seconds) if has_rows and not alone else None
         return self._joined(of_rows, self._asked(self.of_findings.idle, seconds))
+
+    def accept(self, id: int) -> list[Incident] | None:
+        return self._joined(
+            given := self._asked(self.own.accept, id), given if self.own is self.of_findings else None
+        )
 
     def get_state(self) -> dict[str, Any]:
         return {

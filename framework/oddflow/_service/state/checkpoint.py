@@ -26,9 +26,9 @@ from numpy.typing import NDArray
 
 from oddflow._core.contract.errors import InputError
 from oddflow._core.snapshots import Entries
-from oddflow._service.state.migrations import from_format_1
+from oddflow._service.state.migrations import from_format_1, from_format_2
 
-FORMAT = 2
+FORMAT = 3
 
 _MAGIC = b"oddflow checkpoint "
 _DIGEST_BYTES = 32
@@ -103,7 +103,7 @@ def decode(data: Stored, name: str) -> Checkpoint:
     end -= _LENGTH_BYTES
     index = json.loads(zlib.decompress(data[end - int.from_bytes(data[end : end + _LENGTH_BYTES]) : end]))
     entries = {key: (tree, _StoredArrays(data, places)) for key, (tree, places) in index["entries"].items()}
-    return Checkpoint(index["facts"], entries)  # type: ignore[arg-type]
+    return Checkpoint(index["facts"], from_format_2(entries) if found == 2 else entries)  # type: ignore[arg-type]
 
 
 def _body(checkpoint: Checkpoint, done_with: Done) -> Iterator[bytes]:

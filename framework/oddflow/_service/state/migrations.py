@@ -68,6 +68,28 @@ def from_format_1(old: Entries, facts: dict[str, Any]) -> Entries:
     return entries | _entries(fields, arrays)
 
 
+def from_format_2(old: Entries) -> Entries:
+    """In format 2 the plugin `baseline` kept the routines, which are now the calibrator's: its version 0."""
+    baselines = []
+    for key, (tree, arrays) in old.items():
+        plugin = tree["state"].get("plugin") if key.startswith("detectors.") else None
+        state = plugin["state"].get("detector", plugin)["state"] if plugin else {}
+        if state.keys() >= {"series", "days", "cursors", "clock"}:
+            names = ("series", "days", "cursors", "clock", "counters", "waiting")
+            fields = {name: _decoded(state[name], arrays) for name in names}
+            baselines.append(fields | {"columns": _decoded(tree["state"]["series"], arrays)})
+    table = set(Saved(old["rows"])["series"]) if "rows" in old else set()
+    if not (baselines := [saved for saved in baselines if table.issuperset(saved["columns"])]):
+        return old
+    tree, arrays = entry(baselines=baselines, step=baselines[0]["clock"].item(2))
+    return old | {
+        "calibration": (
+            {"state": {"use": "usual-peak", "plugin": tree | {"version": 0}}, "version": 1},
+            arrays,
+        )
+    }
+
+
 def _table(front: Fields) -> dict[str, Fields]:
     timeline = front["timeline"]["state"]
     fields = {

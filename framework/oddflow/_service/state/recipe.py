@@ -55,16 +55,13 @@ def edited_stages(saved: Mapping[str, Any], manifest: Manifest, folder: Path, jo
 
 
 def _entries(manifest: Manifest) -> Iterator[tuple[str, Any, Any]]:
-    """Keys with their values and defaults. Sinks and the tracker keep their state through any edit."""
-    stages = [spec for spec in manifest.stages() if spec not in (*manifest.sinks, manifest.tracker)]
+    """Keys with their values and defaults. Sinks and the slots keep their state through any edit."""
+    stages = [spec for spec in manifest.stages() if spec not in (*manifest.sinks, *manifest.slots.values())]
     yield from _fields("", Settings, attrs.asdict(manifest.settings))
     if manifest.nodes is not None:
         yield from _fields("nodes.", Nodes, attrs.asdict(manifest.nodes))
     for spec in stages:
-        if spec.key in manifest.slots:  # A release without this slot knew no other plugin for it.
-            usual = next(iter(manifest.registry.defaults(spec.plugin.kind)), _NO_DEFAULT)
-            yield f"{spec.key}.use", _file_name(spec.plugin.name), usual
-        elif spec in manifest.unvoting_detectors:  # One that a preset has gained disturbs no other stage.
+        if spec in manifest.unvoting_detectors:  # One that a preset has gained disturbs no other stage.
             yield f"{spec.key}.use", _file_name(spec.plugin.name), _file_name(spec.plugin.name)
         else:
             yield f"{spec.key}.use", _file_name(spec.plugin.name), _NO_DEFAULT

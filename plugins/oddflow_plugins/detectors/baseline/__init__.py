@@ -1,4 +1,4 @@
-"""Series that leave what is usual for them, for as long as they stay away."""
+"""The plainest forecast: a series' recent level, and what it does at this minute of every hour."""
 
 from __future__ import annotations
 
@@ -7,99 +7,78 @@ from typing import Any
 import numpy as np
 
 import oddflow
-from oddflow_plugins.detectors.baseline import fields as f
 from oddflow_plugins.detectors.per_series import PerSeries
 from oddflow_plugins.maths.clock import rows_and_seconds
 from oddflow_plugins.maths.columns import Places
 from oddflow_plugins.maths.recycling import recycled
 
-_STATES = ("open", "back", "accepted", "back")
+_HOURS = 3
+_FEWEST_SLOTS, _MOST_SLOTS = 6, 240
+"""Rows in an hour. With fewer no job can be told from the level, and more would take too much memory."""
 
 
 class Baseline(PerSeries):
-    """Follows each series against its routines and the sizes that it has had, and says when it leaves them.
+    """Expects each series at its moving average, plus a jump that came at this minute three hours running.
 
-    A value's excess is how far it is outside the range that the series usually has within an hour of this
-    time of day. Its jump is how far it is outside both that range and the level of the last few rows. With z
-    the jump in units of the noise, and J and E the jump and the excess in units of the largest that the
-    series has had in calm times,
+        level ← level + gain · (value - level)
 
-        evidence = z^0.6 · J^0.44 · E^0.55 / 5.15,   score = log(1 + moving average of Σ min(z J E, 20) / n)
+    So an hourly job is expected, and the same rise at another minute is not. That needs times, and bins from
+    15 seconds to 10 minutes. The score is the logarithm of the columns' root mean square residual, each in
+    units of its usual one.
 
-    where n is 4 and a quarter of the columns. Unrest in the other series adds to the evidence. A heavy tail,
-    a change that is small beside the level, a blip of under five minutes and a recent departure take from it.
-    An excess or a shift that lasts is evidence too. A series that has left learns nothing until it is back,
-    or until `accept_after` makes the change its new normal. A peak that came every hour, day or week and
-    fails to come is a departure too. Counters that only rise are read as rates.
-
-    >>> rows = np.random.default_rng(0).normal(100, 2, (400, 2))
-    >>> rows[350:360, 1] = 0
-    >>> detector, chunk = Baseline(), oddflow.Chunk(rows, ("a", "b"), rows=np.arange(400))
+    >>> rows = np.random.default_rng(0).normal(100, 1, (400, 2))
+    >>> rows[350, 1] = 0
+    >>> detector, chunk = Baseline(), oddflow.Chunk(rows, ("a", "b"))
     >>> _ = detector.fit(chunk[:300])
-    >>> last = detector.detect(chunk[300:]).departures[-1]
-    >>> last.column, last.state, last.first_row, last.last_row
-    ('b', 'back', 350, 359)
+    >>> verdicts = detector.detect(chunk[300:])
+    >>> int(verdicts.score.argmax()), round(verdicts.expected[50, 1])
+    (50, 100)
     """
 
-    by_series = ("series", "usual", "days", "hours")
+    state_version = 3
+    by_series = ("level", "jumps", "scales")
+
+    gain: float = oddflow.param(0.33, "The share of each residual by which the level moves.", gt=0, le=1)
 
     def begin(self, warmup: oddflow.Chunk) -> oddflow.Verdicts:
-        from oddflow_plugins.detectors.baseline import routine, start
-
-        width, timed = warmup.values.shape[1], warmup.times is not None
-        self.series = start.started(warmup.values)
-        self.usual = np.full((2, width), np.nan, np.float32)
-        self.days = routine.empty_ring(routine.DAY_SLOTS, 14 * timed, width)
-        self.hours = routine.empty_ring(routine.HOUR_SLOTS, 7 * timed, width)
-        self.cursors = np.zeros((2, routine.CURSOR), np.int64)
-        self.clock = np.array([0.0, 0.0, np.inf])
-        self.next_row = 0
-        if count := int(self.counters[0].sum()):
-            first = warmup.columns[self.counters[0].argmax()]
-            which = (
-                f"{first!r} and {count - 1:,} more are counters" if count > 1 else f"{first!r} is a counter"
-            )
-            self.notice(f"{which}, rising only, and read as rates per {'second' if timed else 'row'}.")
-        return self._follow(warmup, warming=True)
+        rows, seconds = rows_and_seconds(warmup, 0)
+        timed = warmup.times is not None and len(warmup) > 1
+        self._prepare(
+            np.full(len(warmup.columns), np.nan), np.median(np.diff(seconds) / np.diff(rows)) if timed else 0
+        )
+        return self.score(warmup)
 
     def score(self, chunk: oddflow.Chunk) -> oddflow.Verdicts:
-        if len(chunk.rows) and chunk.rows[0] < self.next_row:  # A fitted model is scoring other data.
-            self.series[f.AWAY] = 0
-        return self._follow(chunk, warming=False)
+        from oddflow_plugins.detectors.baseline.kernels import forecast
+        from oddflow_plugins.maths.residuals import score_residuals
 
-    def blank(self, name: str, twin: PerSeries) -> Any:
-        from oddflow_plugins.detectors.baseline.routine import UNSEEN
-
-        return UNSEEN if name in ("days", "hours") else super().blank(name, twin)
+        slots = self.jumps.shape[1]
+        places = np.rint(rows_and_seconds(chunk, 0)[1] % 3600 * slots / 3600).astype(np.int64) % max(slots, 1)
+        forecast(
+            chunk.values, places, self.gain, self.level, self.jumps, expected := recycled(*chunk.values.shape)
+        )
+        score = score_residuals(chunk.values, expected, self.scales, self.nodes()[0])
+        return oddflow.Verdicts(score, expected=expected)
 
     def adopt(self, twin: Any, places: Places) -> None:
-        for cycle, name in enumerate(("days", "hours")):
-            setattr(
-                twin, name, np.roll(getattr(twin, name), self.cursors[cycle, 0] - twin.cursors[cycle, 0], 0)
-            )
+        twin.jumps = np.zeros((*self.jumps.shape[:2], len(places)), np.float32)
         super().adopt(twin, places)
 
-    def _follow(self, chunk: oddflow.Chunk, warming: bool) -> oddflow.Verdicts:
-        from oddflow_plugins.detectors.baseline.kernels import follow
+    def blank(self, name: str, twin: PerSeries) -> Any:
+        return 0 if name == "jumps" else super().blank(name, twin)
 
-        values = chunk.values
-        rows, clocks = rows_and_seconds(chunk, self.next_row)
-        self.next_row = rows.item(-1) + 1 if len(rows) else self.next_row
-        edges, running = self.nodes()
-        score = np.empty((len(values), len(edges) - 1))
-        low, high = recycled(2, *values.shape)
-        memory = self.series, self.usual, self.days, self.hours, self.cursors, self.clock
-        settings = self.setup.sensitivity, self.setup.accept_after.total_seconds(), warming
-        news = follow(values, rows + 0.0, clocks, *memory, edges, running, *settings, score, low, high)
-        departures = [] if warming else [_departure(chunk.columns, *one) for one in news]
-        return oddflow.Verdicts(score, departures=departures, band=(low, high))
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 2 kept levels as fourth roots. Its routines have gone to the calibrator."""
+        (offset, _, root), step = state["series"][:3], state["clock"][2] * bool(len(state["days"]))
+        self._prepare(np.where(offset < 0, root, root * np.abs(root) ** 3 - offset), step)
+        return {name: state[name] for name in ("counters", "waiting", "running", "lacking", "gathered")}
 
+    def _prepare(self, level: np.ndarray, step: float) -> None:
+        from oddflow_plugins.maths.residuals import blank_scales
 
-def _departure(
-    columns: tuple[str, ...], row: float, at: float, what: float, *figures: Any
-) -> oddflow.Departure:
-    (first, last, peak), (strength, observed, expected) = map(int, figures[:3]), figures[3:]
-    news = oddflow.Departure(
-        int(row), columns[int(at)], _STATES[int(what)], first, last, peak, strength, observed, expected
-    )
-    return news._replace(kind="fall", note="a routine did not happen") if what == f.MISSED else news
+        slots = round(3600 / step) if step > 0 else 0
+        self.level, self.scales = level, blank_scales(len(level))
+        self.jumps = np.zeros(
+            (_HOURS, slots * (_FEWEST_SLOTS <= slots <= _MOST_SLOTS), len(level)), np.float32
+        )
+        """For each of the last hours and each row of the hour, the residual as a share of the level."""

@@ -9,78 +9,67 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.relation import regression
 from oddflow_plugins.maths import counters
-from oddflow_plugins.maths.clock import rows_and_seconds
+from oddflow_plugins.maths.recycling import recycled
 
 _LEAST_BETWEEN_FITS, _MOST_BETWEEN_FITS = 32, 1024
-_STATES = ("open", "back", "accepted")
 
 
 class Relation(oddflow.Detector):
-    """Scores how far each series is from what the others imply, which shows even if each looks normal alone.
+    """Expects each series where the others imply, which shows a fault even if each looks normal alone.
 
     This is the residual of PCA-Q, taken one series at a time. The series are put in blocks of alike ones, and
-    each is regressed on the rest of its block. With z the residual in units of its noise, and w the share of
-    the series' variance that the others explain,
-
-        e ← e + ((8 + Σ w min(z², 49)) / (8 + Σ w) - e) / 3,   score = log e
-
-    So a series counts only as far as it can be predicted. One that the others predict much better than its
-    own last value does, and whose residual stays well beyond its earlier ones, is reported as a broken
-    `relation`. Its block learns nothing until it is back, or until `accept_after`.
+    each is regressed on the rest of its block. It says what it expected only of a series that the others
+    predict much better than its own last value does, and only while none of those is missing or far out. The
+    score is the logarithm of all the columns' root mean square residual, each in units of its usual one.
 
     >>> rng = np.random.default_rng(0)
     >>> rows = rng.lognormal(5, 0.4, (500, 1)) * rng.lognormal(0, 0.01, (500, 2))
-    >>> rows[450:460, 1] *= 0.7
+    >>> rows[450, 1] *= 0.7
     >>> detector, chunk = Relation(), oddflow.Chunk(rows, ("in", "out"), rows=np.arange(500))
     >>> _ = detector.fit(chunk[:300])
-    >>> last = detector.detect(chunk[300:]).departures[-1]
-    >>> last.kind, last.first_row, last.last_row
-    ('relation', 450, 459)
+    >>> round(rows[450, 1] / detector.detect(chunk[300:]).expected[150, 1].item(), 1).item()
+    0.7
     """
 
     accepts_missing = True
-    state_version = 2
-    transient = ("_settings", "_series", "_edges")
-    _settings = 1.0, 86400.0
+    departure_kind = "relation"
+    state_version = 3
+    transient = ("_setup", "_edges")
+    _setup = oddflow.Setup()
     _edges = None
 
     block: int = oddflow.param(48, "The most series that are regressed on each other.", ge=2, le=1024)
     memory: int = oddflow.param(10_000, "Rows over which the relations are learned.", ge=100)
+    tight: float = oddflow.param(
+        0.3, "The residual, as a share of a series' usual step, under which its relation is watched.", gt=0
+    )
 
     def start(self, setup: oddflow.Setup) -> None:
-        self._series = setup.series
-        self._settings = setup.sensitivity, setup.accept_after.total_seconds()
+        self._setup = setup
 
     def split_columns(self, edges: np.ndarray) -> None:
         self._edges = edges
 
     def fit(self, warmup: oddflow.Chunk) -> np.ndarray:
-        from oddflow_plugins.detectors.relation import kernels
-
-        self.counters = counters.started(warmup.values, map(self._series, warmup.columns))
+        self.counters = counters.started(warmup.values, map(self._setup.series, warmup.columns))
         values = counters.as_rates(warmup, self.counters)
-        self.places, self.nodes = regression.blocks_of_nodes(values, self._edges, self.block)
-        """Blocks by series: each one's column, or -1; and each block's node."""
+        self.places = regression.blocks_of_nodes(values, self._edges, self.block)
+        """Blocks by series: each one's column, or -1."""
         # The first model is fitted on the earlier rows, so that the later ones show its real errors.
         split = max(2 * len(values) // 3, 2)
-        cells = np.where(self.places[:, None] < 0, np.nan, values[:, self.places].transpose(1, 0, 2))
-        self.moments = regression.first_moments(cells[:, :split])
+        cells = np.where(self.places[:, None] < 0, np.nan, values[:split, self.places].transpose(1, 0, 2))
+        self.moments = regression.first_moments(cells)
         self.mean, self.scale, self.weights = regression.solved(*self.moments)
-        self.series, self.away = kernels.started(cells, split, self.mean, self.scale, self.weights)
+        self._prepare(values.shape[1])
         self.pending: list[np.ndarray] = []
         self.sums: tuple[np.ndarray, ...] | None = None
         """Of the rows since the last fit, but for the pending ones."""
-        self.energy = np.ones(self.nodes[-1] + 1)
-        self.seen, self.due, self.next_row = split, max(len(values) - split, 1), 0
-        later = oddflow.Chunk(values, warmup.columns, warmup.times, rows=warmup.rows)[split:]
-        score = self._score(later, later.values).score
-        self.away[:] = 0
+        self.seen, self.due = split, max(len(values) - split, 1)
+        score = self._score(values[split:]).score
         return np.concatenate((np.full((len(values) - len(score), *score.shape[1:]), np.nan), score))
 
     def detect(self, chunk: oddflow.Chunk) -> oddflow.Verdicts:
-        if len(chunk.rows) and chunk.rows[0] < self.next_row:  # A fitted model is scoring other data.
-            self.away[:] = 0
-        return self._score(chunk, counters.as_rates(chunk, self.counters))
+        return self._score(counters.as_rates(chunk, self.counters))
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
@@ -88,31 +77,39 @@ class Relation(oddflow.Detector):
             self.counters = counters.resumed(state["counters"])
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        """Version 1 kept all rows since the last fit as pending."""
-        return state | {"sums": None}
+        """Version 1 kept all rows since the last fit as pending. Up to 2 it made departures itself."""
+        self.mean = state["mean"]
+        self._prepare(state["counters"].shape[1])
+        dropped = ("series", "away", "energy", "nodes", "next_row")
+        return {"sums": None} | {name: part for name, part in state.items() if name not in dropped}
 
-    def _score(self, chunk: oddflow.Chunk, values: np.ndarray) -> oddflow.Verdicts:
+    def _prepare(self, width: int) -> None:
+        from oddflow_plugins.maths.residuals import blank_scales
+
+        self.scales, self.errors = blank_scales(width), np.zeros((len(self.mean), 4, self.mean.shape[1]))
+        self.errors[:, 2] = self.mean
+
+    def _score(self, values: np.ndarray) -> oddflow.Verdicts:
         from oddflow_plugins.detectors.relation import kernels
+        from oddflow_plugins.maths.residuals import score_residuals
 
-        rows, clocks = rows_and_seconds(chunk, self.next_row)
-        self.next_row = rows.item(-1) + 1 if len(rows) else self.next_row
-        score, departures, done = np.zeros((len(values), len(self.energy))), [], 0
-        while done < len(values) and values.shape[1] > 1:
+        (every, expected), done = recycled(2, *values.shape), 0
+        if values.shape[1] == 1:
+            every[:], expected[:], done = np.nan, np.nan, len(values)
+        while done < len(values):
             span = slice(done, done := min(done + self.due, len(values)))
             scaled = kernels.scaled(values[span], self.places, self.mean, self.scale)
-            model = self.places, self.mean, self.scale, self.series, self.away
-            news = kernels.judge(
-                values[span], scaled, scaled @ self.weights, rows[span] + 0.0, clocks[span], *model,
-                self.nodes, self.energy, *self._settings, score[span],
-            )  # fmt: skip
-            departures += [self._departure(chunk.columns, *one) for one in sorted(news)]
+            model = self.places, self.mean, self.scale, self.errors, float(self.memory), self.tight
+            kernels.forecast(scaled, scaled @ self.weights, *model, every[span], expected[span])
             self.pending.append(scaled)
             self.due -= scaled.shape[1]
-            if not self.due or sum(one.shape[1] for one in self.pending) >= scaled.shape[2]:
+            if not self.due or sum(part.shape[1] for part in self.pending) >= scaled.shape[2]:
                 self._add_up()
             if not self.due:
                 self._refit()
-        return oddflow.Verdicts(score.ravel() if self._edges is None else score, departures=departures)
+        edges = np.array([0, values.shape[1]]) if self._edges is None else self._edges
+        score = score_residuals(values, every, self.scales, edges)
+        return oddflow.Verdicts(score.ravel() if self._edges is None else score, expected=expected)
 
     def _add_up(self) -> None:
         """Once the pending rows take as much room as their sums, or a fit is due."""
@@ -124,29 +121,7 @@ class Relation(oddflow.Detector):
         self.pending, self.seen = [], self.seen + scaled.shape[1]
 
     def _refit(self) -> None:
-        from oddflow_plugins.detectors.relation import kernels
-
         assert self.sums is not None
         self.moments = regression.updated(self.moments, self.sums, self.scale, self.memory)
         self.mean, self.scale, self.weights = regression.solved(*self.moments)
-        kernels.forgive(self.series, self.away, self.moments[0])
         self.sums, self.due = None, min(max(self.seen // 4, _LEAST_BETWEEN_FITS), _MOST_BETWEEN_FITS)
-
-    def _departure(self, columns: tuple[str, ...], *news: float) -> oddflow.Departure:
-        row, block, at, what, first, last, peak = map(int, news[:7])
-        partner = columns[self.places[block, np.abs(self.weights[block, :, at]).argmax()]]
-        strength, observed, expected = news[7:]
-        note = f"it no longer moves with {partner}"
-        return oddflow.Departure(
-            row,
-            columns[self.places[block, at]],
-            _STATES[what],
-            first,
-            last,
-            peak,
-            strength,
-            observed,
-            expected,
-            "relation",
-            note,
-        )

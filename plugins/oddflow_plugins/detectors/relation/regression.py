@@ -16,15 +16,15 @@ _RIDGE = 2e-4
 _LARGEST = 1e100
 
 
-def blocks_of_nodes(values: np.ndarray, edges: np.ndarray | None, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """`blocks` within each node, and each block's node. With no `edges` the table is one node."""
+def blocks_of_nodes(values: np.ndarray, edges: np.ndarray | None, most: int) -> np.ndarray:
+    """`blocks` within each node. With no `edges` the table is one node."""
     spans = [(0, values.shape[1])] if edges is None else list(itertools.pairwise(edges.tolist()))
     each = [blocks(values[:, first:end], most) for first, end in spans]
     nodes = np.repeat(np.arange(len(each)), [len(own) for own in each])
     places = np.full((len(nodes), max(own.shape[1] for own in each)), -1)
     for at, own, (first, _) in zip(nodes.searchsorted(range(len(each))), each, spans, strict=True):
         places[at : at + len(own), : own.shape[1]] = np.where(own < 0, -1, own + first)
-    return places, nodes
+    return places
 
 
 def blocks(values: np.ndarray, most: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.maths.columns import rearranged
-from oddflow_plugins.trackers.series.grouping import EVERYTHING
+from oddflow_plugins.trackers.policy.wording import EVERYTHING
 from oddflow_plugins.trackers.series.timing import Timing
 
 _STRENGTH = 4.0

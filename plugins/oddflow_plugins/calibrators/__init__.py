@@ -1,0 +1,1 @@
+"""Calibrators: from residuals and scores to evidence on one scale."""

@@ -1,0 +1,324 @@
+"""The default calibrator: each residual over the peak that it usually has."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+import oddflow
+from oddflow_plugins.calibrators.usual_peak.calendar import Calendar, Ticks
+from oddflow_plugins.maths import counters
+from oddflow_plugins.maths.clock import rows_and_seconds
+from oddflow_plugins.maths.columns import rearranged
+
+if TYPE_CHECKING:
+    from oddflow_plugins.calibrators.usual_peak.streams import Context
+
+_MOST_KEPT_CELLS, _LEAST_KEPT_ROWS = 2**22, 64
+"""Of the warm-up, from which it learns the step between rows and which columns are counters."""
+_CLEAR_MOVE = 0.75
+"""The evidence of a series' own move that noise does not reach."""
+
+
+class UsualPeak(oddflow.Calibrator):
+    """Measures each detector's residual in each series against the peak that this residual usually has.
+
+    Noise grows with the load, so the residual is (value - expected) / √(|value| + |expected|). Its usual peak
+    is an upper expectile of its maxima in earlier blocks of rows, kept for rises and for falls, and likewise
+    for its moving average. The evidence is the largest of the four ratios, over
+
+        bar · columns^width_power / sensitivity
+
+    The part of a residual that stays within the series' routine, the range that it usually has within an
+    hour of this time, counts for less. Counters are read as rates. Until a detector's residuals have had a
+    warm-up, and where it forecasts a counter's reading, the series' own level stands in for its forecast.
+
+    A detector with only a score is measured in the same way against its usual score. That evidence goes to
+    the series with the largest share, or else the largest move of its own, as the geometric mean with that.
+    """
+
+    transient = ("_setup", "_judged")
+
+    bar: float = oddflow.param(3.8, "Usual peaks that are worth a page, in a table of one series.", gt=0)
+    width_power: float = oddflow.param(
+        0.07, "The bar grows as this power of the columns, since more of them stray by chance.", ge=0
+    )
+    block: int = oddflow.param(
+        40,
+        "Rows whose maximum is one peak, in five-minute bins and at a `false_alarm_rate` of 0.005. It grows "
+        "as the root of finer bins and of a lower rate, since chance then has more tries.",
+        ge=2,
+    )
+    memory: int = oddflow.param(40, "Blocks over which a usual peak fades: about a week.", ge=2)
+    upward: float = oddflow.param(3.5, "Times the weight of a higher peak, so that few lie above.", ge=1)
+    clip: float = oddflow.param(
+        2.0, "Usual peaks that one block teaches at most, so events do not dull.", gt=1
+    )
+    bursty_clip: float = oddflow.param(
+        8.0,
+        "Usual peaks added to `clip` where they are as large as the level, as bursts are then normal.",
+        ge=0,
+    )
+    other_side: float = oddflow.param(
+        0.5, "The share of the usual rise below which no usual fall lies, and the reverse.", ge=0, le=1
+    )
+    least_change: float = oddflow.param(
+        0.02, "The share of a series' mean below which no usual peak lies, as nobody acts on less.", ge=0
+    )
+    smoothing: float = oddflow.param(0.22, "The gain of the residual's moving average.", gt=0, le=1)
+    sustained: float = oddflow.param(1.3, "The weight of that average, as what lasts matters more.", ge=0)
+    routine_share: float = oddflow.param(0.6, "What is left of a residual within the routine.", ge=0, le=1)
+    routine_cap: float = oddflow.param(
+        1.0, "And the most that is left near a job, in the series' own usual peaks, so it never pages.", ge=0
+    )
+    job: float = oddflow.param(1.6, "A routine whose high is this many times its low holds a job.", ge=0)
+    gain: float = oddflow.param(
+        0.33, "The share of each step by which a series' own level moves.", gt=0, le=1
+    )
+
+    def start(self, setup: oddflow.Setup) -> None:
+        from oddflow_plugins.calibrators.usual_peak.streams import Streams
+
+        self._setup, self._judged = setup, None
+        self.columns: tuple[str, ...] = ()
+        self.warmup: oddflow.Chunk | None = None
+        """The rows so far, until it has begun."""
+        self.counters: np.ndarray | None = None
+        self.calendar, self.series = Calendar(), Streams()
+        self.scores = {name: Streams() for name in setup.columns}
+        self.blamed: dict[str, tuple[float, str]] = {}
+        """For each detector with only a score: its last high row, and the series that this was put down to."""
+
+    def get_state(self) -> dict[str, Any]:
+        """The scores' streams go by name, since an edit may add or remove detectors."""
+        return super().get_state() | {"scores": {name: vars(own) for name, own in self.scores.items()}}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        for name, saved in state.pop("scores", {}).items():
+            if name in self.scores:
+                self.scores[name].set_state(saved)
+        super().set_state(state)
+        self.series.peaks = {
+            name: kept for name, kept in self.series.peaks.items() if name in ("", *self.scores)
+        }
+
+    def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 0 is what `baseline` knew while it made incidents itself."""
+        from oddflow_plugins.calibrators.usual_peak.inheritance import inherit
+
+        inherit(self, state["baselines"], state["step"])
+        return {}
+
+    def fit(self, rows: oddflow.Chunk) -> None:
+        self._follow_columns(rows.columns)
+        self._begin(rows)
+
+    def forget(self, detector: str) -> None:
+        self.series.peaks.pop(detector, None)
+        if detector in self.scores:
+            self.scores[detector] = type(self.series)()
+
+    def calibrate(self, scored: oddflow.Scored) -> oddflow.Calibrated:
+        table = scored.table
+        self._follow_columns(table.columns)
+        skipped = 0 if self.counters is not None else self._gather(scored)
+        if skipped == len(table):
+            none = np.zeros(table.values.shape)
+            return oddflow.Calibrated(dict.fromkeys(scored.verdicts, none), table.values, table.values, none)
+        rest = table[skipped:] if skipped else table
+        context, ticks = self._observe(rest)
+        evidence = {
+            name: self._evidence(name, _after(verdicts, skipped), rest.values, context, ticks, scored)
+            for name, verdicts in scored.verdicts.items()
+        }
+
+        def whole(cells: np.ndarray, blank: Any) -> np.ndarray:
+            head = np.broadcast_to(blank, (skipped, cells.shape[1])).astype(cells.dtype)
+            return np.concatenate((head, cells)) if skipped else cells
+
+        head, band = table.values[:skipped], None
+        if scored.results.table is not None:
+            low, high = context.band()
+            given = next((said.band for said in scored.verdicts.values() if said.band is not None), None)
+            band = (whole(low, np.nan), whole(high, np.nan)) if given is None else given
+        return oddflow.Calibrated(
+            {name: whole(cells, 0) for name, cells in evidence.items()},
+            whole(context.values, head),
+            whole(context.level, head),
+            whole(context.moves, 0),
+            self._bar,
+            (whole(context.low[ticks.span], np.nan), whole(context.high[ticks.span], np.nan)),
+            band,
+            whole(context.stopped, False),
+            [self._overdue(rest, *found) for found in context.overdue],
+        )
+
+    @property
+    def _bar(self) -> float:
+        return float(self.bar * len(self.columns) ** self.width_power / self._setup.sensitivity)
+
+    def _follow_columns(self, columns: tuple[str, ...]) -> None:
+        if columns is not self.columns and columns != self.columns:
+            places = {name: at for at, name in enumerate(self.columns)}
+            previous = np.array([places.get(name, -1) for name in columns], np.intp)
+            self.series.rearrange(previous)
+            if self.counters is not None:
+                new = np.flatnonzero(previous < 0)
+                self.counters = rearranged(self.counters, previous, 0.0)
+                about = (self._setup.series(columns[at]) for at in new)
+                self.counters[:, new] = counters.started(np.full((2, len(new)), np.nan), about)
+            if self.warmup is not None:
+                values = rearranged(self.warmup.values, previous, np.nan)
+                self.warmup = attrs.evolve(self.warmup, values=values, columns=columns)
+            self._judged = None
+        self.columns = columns
+        if self._judged is None:
+            self._judged = np.array([not self._setup.series(name).is_metadata for name in columns])
+
+    def _gather(self, scored: oddflow.Scored) -> int:
+        """Keep the rows before the first that is scored, and begin once that has come. Gives their number."""
+        table, is_scored = scored.table, scored.results.status == 0
+        room = min(max(_MOST_KEPT_CELLS // len(self.columns), _LEAST_KEPT_ROWS), self._setup.warmup)
+        room -= len(self.warmup or ())
+        count = max(min(int(is_scored.argmax()) if is_scored.any() else len(table), room), 0)
+        rows = oddflow.Chunk(table.values, table.columns, table.times, rows=table.rows)[:count]
+        self.warmup = oddflow.Chunk.concat([rows] if self.warmup is None else [self.warmup, rows])
+        if count < len(table):
+            self._begin(self.warmup)
+        return count
+
+    def _begin(self, rows: oddflow.Chunk) -> None:
+        self.warmup, self.counters = (
+            None,
+            counters.started(rows.values, map(self._setup.series, rows.columns)),
+        )
+        if count := int(self.counters[0].sum()):
+            first = rows.columns[self.counters[0].argmax()]
+            which = (
+                f"{first!r} and {count - 1:,} more are counters" if count > 1 else f"{first!r} is a counter"
+            )
+            self.notice(
+                f"{which}, rising only, and read as rates per {'row' if rows.times is None else 'second'}."
+            )
+        self.calendar.learn_step(*rows_and_seconds(rows, 0))
+        if len(rows):
+            self._observe(rows)
+
+    def _observe(self, rows: oddflow.Chunk) -> tuple[Context, Ticks]:
+        from oddflow_plugins.calibrators.usual_peak.kernels import Settings
+
+        assert self.counters is not None and self._judged is not None
+        values, setup = counters.as_rates(rows, self.counters), self._setup
+        if not self._judged.all():
+            values = counters.for_kernels(np.where(self._judged, values, np.nan))
+        block = self.block * math.sqrt(300 / self.calendar.step * 0.005 / setup.false_alarm_rate)
+        ticks = self.calendar.advance(rows, round(block), setup.warmup)
+        settings = Settings(
+            *(float(getattr(self, name)) for name in Settings._fields[:-2]),
+            patience=setup.accept_after.total_seconds() / self.calendar.step,
+            scale=1 / self._bar,
+        )
+        return self.series.observe(values, ticks, settings), ticks
+
+    def _evidence(
+        self,
+        name: str,
+        verdicts: oddflow.Verdicts,
+        readings: np.ndarray,
+        context: Context,
+        ticks: Ticks,
+        scored: oddflow.Scored,
+    ) -> np.ndarray:
+        if verdicts.departures is not None:  # It has judged its series itself.
+            return np.zeros(readings.shape)
+        expected = verdicts.expected
+        if expected is None and verdicts.band is not None:
+            expected = np.clip(readings, *verdicts.band)
+        if expected is None and name in self.series.peaks:  # It has answered none of these rows.
+            expected = np.full(readings.shape, np.nan)
+        if expected is None:
+            return self._of_score(name, verdicts, context, ticks, scored)
+        assert self.counters is not None
+        if self.counters[0].any():
+            # Nearer the reading than the rate, it says nothing of the traffic.
+            of_reading = np.abs(expected - readings) < np.abs(expected - context.values)
+            expected = np.where(of_reading, context.level, expected)
+        return self.series.evidence(name, expected, context, context.moves)
+
+    def _of_score(
+        self, name: str, verdicts: oddflow.Verdicts, context: Context, ticks: Ticks, scored: oddflow.Scored
+    ) -> np.ndarray:
+        evidence, score, bar = np.zeros(context.values.shape), verdicts.score, self._bar
+        if np.isnan(score).all() and not self.scores[name].peaks:
+            return evidence
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Its threshold stands in for its usual peak at first. With none, an alarm is taken at its word.
+            ratio = 1 + (score - verdicts.threshold) / np.abs(verdicts.threshold)  # type: ignore[arg-type]
+        ratio = np.where(np.isnan(ratio), verdicts.alarm * bar**2, ratio.clip(0, 1e12))  # type: ignore[operator]
+        strength = self.scores[name].of_score(score, ticks, context.settings, ratio / bar)
+        rows = np.flatnonzero((strength > 1 / bar) | (verdicts.alarm & (strength > 0)))
+        if not len(rows):
+            return evidence
+        suspects = self._suspects(name, scored, rows + len(scored.table) - len(score))
+        moves = np.where(suspects, context.moves[rows], 0.0)
+        shares = (
+            np.zeros_like(moves) if verdicts.share is None else np.nan_to_num(np.abs(verdicts.share[rows]))
+        )
+        numbers = scored.table.rows[len(scored.table) - len(score) :][rows]
+        main = (
+            np.arange(len(rows)),
+            self._main(name, numbers, np.where(suspects, shares, -1), moves, suspects),
+        )
+        found = np.minimum(np.sqrt(strength[rows, None] * moves), moves)
+        found[main] = np.sqrt(strength[rows] * np.maximum(moves[main], 1 / bar))
+        evidence[rows] = found
+        return evidence
+
+    def _main(
+        self, name: str, rows: np.ndarray, shares: np.ndarray, moves: np.ndarray, suspects: np.ndarray
+    ) -> np.ndarray:
+        """The series behind each high score. A run of them stays with its series until another moves."""
+        told = shares.max(axis=1) > 0
+        main = np.where(told, shares.argmax(axis=1), np.where(suspects, moves, -1).argmax(axis=1))
+        free = told | (moves.max(axis=1) >= _CLEAR_MOVE)
+        last_row, column = self.blamed.get(name, (-math.inf, ""))
+        place = self.columns.index(column) if column in self.columns else -1
+        for at, row in enumerate(rows.tolist()):
+            if free[at] or place < 0 or row - last_row > self._setup.merge_gap + 1:
+                place = main.item(at)
+            main[at], last_row = place, row
+        self.blamed[name] = last_row, self.columns[place]
+        return main
+
+    def _suspects(self, name: str, scored: oddflow.Scored, rows: np.ndarray) -> np.ndarray:
+        """Rows by columns: those that the detector reads, in the nodes that alarm if any does."""
+        assert self._judged is not None
+        reads = scored.reads(scored.results.detectors.index(name))
+        suspects = np.tile(self._judged if reads is None else self._judged & reads, (len(rows), 1))
+        if scored.node_alarms is not None:
+            alarms, voting = scored.node_alarms[rows], np.zeros_like(suspects)
+            places = list(scored.nodes.values())
+            for at, node in zip(*np.nonzero(alarms), strict=True):
+                voting[at, places[node]] = True
+            suspects &= voting | ~alarms.any(axis=1, keepdims=True)
+        return suspects
+
+    def _overdue(
+        self, rows: oddflow.Chunk, at: int, place: int, strength: float, seen: float, peak: float
+    ) -> oddflow.Departure:
+        row = rows.rows.item(at)
+        due = row - 1 - round(3600 / self.calendar.step)
+        figures = strength, seen, peak, "fall", "a routine did not happen"
+        return oddflow.Departure(row, self.columns[place], "back", due, due, due, *figures)
+
+
+def _after(verdicts: oddflow.Verdicts, skipped: int) -> oddflow.Verdicts:
+    if not skipped:
+        return verdicts
+    fields = attrs.asdict(verdicts, recurse=False)
+    cut = {name: cells[skipped:] for name, cells in fields.items() if isinstance(cells, np.ndarray)}
+    band = verdicts.band and (verdicts.band[0][skipped:], verdicts.band[1][skipped:])
+    return attrs.evolve(verdicts, **cut, band=band)

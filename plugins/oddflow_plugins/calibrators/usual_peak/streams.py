@@ -1,0 +1,149 @@
+"""The state of some series, and of each detector's residuals in them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+import oddflow
+from oddflow_plugins.calibrators.usual_peak import kernels, routine
+from oddflow_plugins.calibrators.usual_peak.calendar import BLOCKS_IN_WARMUP, Ticks
+from oddflow_plugins.maths.columns import Places, rearranged
+from oddflow_plugins.maths.counters import for_kernels
+from oddflow_plugins.maths.recycling import recycled
+
+OWN = ""
+"""In place of a detector's name: the residuals from a series' own level."""
+
+
+class Context(NamedTuple):
+    """What is known of the series in one chunk, whatever the detectors say."""
+
+    values: np.ndarray
+    ticks: Ticks
+    settings: kernels.Settings
+    low: np.ndarray
+    """The routine, as spans by series, like `high`."""
+    high: np.ndarray
+    mean: np.ndarray
+    """Blocks by series, like `grain` and `usual`."""
+    grain: np.ndarray
+    usual: np.ndarray
+    """The usual peak of the series' own residual."""
+    level: np.ndarray
+    """Rows by series, like `stopped` and `moves`."""
+    stopped: np.ndarray
+    moves: np.ndarray
+    overdue: list[tuple[int, int, float, float, float]]
+    """Jobs that did not run: position, series, evidence, the highest value, and the peak that was due."""
+
+    @property
+    def block(self) -> np.ndarray:
+        return np.cumsum(self.ticks.ends_block) - self.ticks.ends_block
+
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The routine, or else the level, with a usual peak on either side."""
+        low, high, usual = self.low[self.ticks.span], self.high[self.ticks.span], self.usual[self.block]
+        low, high = np.where(np.isnan(low), self.level, low), np.where(np.isnan(high), self.level, high)
+        below = low - usual * np.sqrt(2 * np.abs(low))
+        return np.where(low < 0, below, np.maximum(below, 0)), high + usual * np.sqrt(2 * np.abs(high))
+
+
+class Streams(oddflow.Stateful):
+    """Every array has the series on its last axis."""
+
+    def __init__(self) -> None:
+        self.levels = kernels.Levels.blank(0)
+        self.ring, self.months = routine.blank(0)
+        self.peaks: dict[str, np.ndarray] = {}
+
+    def rearrange(self, previous: Places) -> None:
+        def moved(array: np.ndarray, blank: np.ndarray) -> np.ndarray:
+            if not array.shape[-1]:
+                return blank.repeat(len(previous), axis=-1)
+            array = rearranged(array, previous, 0)
+            array[..., previous < 0] = blank
+            return array
+
+        self.levels = moved(self.levels, kernels.Levels.blank(1))
+        self.ring, self.months = map(moved, (self.ring, self.months), routine.blank(1))
+        self.peaks = {name: moved(state, kernels.Peaks.blank(1)) for name, state in self.peaks.items()}
+
+    def observe(self, values: np.ndarray, ticks: Ticks, settings: kernels.Settings) -> Context:
+        context = self._context(values, ticks, settings, 1.0)
+        self._weigh(OWN, context.level, context, context.moves, context.moves)
+        if not context.overdue:
+            return context
+        block, overdue = context.block, []
+        for at, place, _, seen, peak in context.overdue:
+            residual = (peak - seen) / np.sqrt(peak + seen)
+            overdue.append(
+                (at, place, float(settings.scale * residual / context.usual[block[at], place]), seen, peak)
+            )
+        return context._replace(overdue=[found for found in overdue if found[2] >= 1])
+
+    def evidence(self, name: str, expected: np.ndarray, context: Context, at_first: np.ndarray) -> np.ndarray:
+        """`at_first` is the evidence where the residuals are too few to have a usual peak."""
+        self._weigh(name, expected, context, at_first, evidence := recycled(*expected.shape))
+        return evidence
+
+    def of_score(
+        self, score: np.ndarray, ticks: Ticks, settings: kernels.Settings, at_first: np.ndarray
+    ) -> np.ndarray:
+        """A score is one series, which is expected at its mean, and is no stranger for being lower."""
+        if not self.levels.shape[-1]:
+            self.rearrange(np.array([-1]))
+        context = self._context(for_kernels(score[:, None]), ticks, settings, 0.0)
+        self._weigh(OWN, mean := context.mean[context.block], context, context.moves, context.moves)
+        evidence = self.evidence("score", mean, context, np.ascontiguousarray(at_first[:, None]))
+        return np.where(score > mean[:, 0], evidence[:, 0], 0.0)
+
+    def _context(
+        self, values: np.ndarray, ticks: Ticks, settings: kernels.Settings, count_unit: float
+    ) -> Context:
+        low, high = np.full((2, ticks.span.item(-1) + 1, values.shape[1]), np.nan, np.float32)
+        overdue = []
+        if ticks.slot.item(-1) >= 0:
+            overdue = routine.follow(values, ticks.slot, ticks.part, self.ring, self.months, low, high)
+        mean, grain, usual = np.empty((3, np.count_nonzero(ticks.ends_block) + 1, values.shape[1]))
+        (level, moves), stopped = recycled(2, *values.shape), np.empty(values.shape, bool)
+        state = kernels.Levels(*self.levels)
+        kernels.follow_levels(
+            values,
+            ticks.ends_block,
+            ticks.span,
+            low,
+            state,
+            settings,
+            count_unit,
+            level,
+            mean,
+            grain,
+            stopped,
+        )
+        return Context(values, ticks, settings, low, high, mean, grain, usual, level, stopped, moves, overdue)
+
+    def _weigh(
+        self, name: str, expected: np.ndarray, context: Context, at_first: np.ndarray, evidence: np.ndarray
+    ) -> None:
+        if name not in self.peaks:
+            self.peaks[name] = kernels.Peaks.blank(expected.shape[1])
+        ticks, own = context.ticks, name == OWN
+        kernels.weigh_residuals(
+            context.values,
+            for_kernels(expected),
+            ticks.ends_block,
+            ticks.span,
+            context.low,
+            context.high,
+            context.mean,
+            context.grain,
+            context.usual,
+            kernels.Peaks.of(self.peaks[name]),
+            context.settings,
+            own,
+            kernels.FIRST_BLOCKS if own else BLOCKS_IN_WARMUP,
+            at_first,
+            evidence,
+        )

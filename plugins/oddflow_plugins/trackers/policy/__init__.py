@@ -1,0 +1,181 @@
+"""The default policy: surprise decides what pages, and size how much it matters."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Literal
+
+import attrs
+import numpy as np
+
+import oddflow
+from oddflow_plugins.trackers.policy import wording
+
+_MOST_NAMED = 10
+_LEAST_SHARE, _SUBJECT_SHARE = 0.01, 0.1
+"""The shares of an incident that make a series a contributor, and a subject."""
+_SURVEY_ROWS = 1024
+"""Rows between surveys of the peers' sizes, and before that at each power of two."""
+_LEAST_UNDESCRIBED = 4
+"""Series of no known measure are taken for peers only as far as this many are of one size."""
+
+Measure = tuple[str, str]
+
+
+class SizePolicy(oddflow.Policy):
+    """Weighs a departure by its size among its peers, the series with the same measure and unit.
+
+    The peers' size is what an eighth of them reach. A series under `small` of that needs more evidence, by
+    the root of its size. No evidence counts for more than twice `no_doubt`, so one under about a thousandth
+    never pages. Series that have no description are all peers, if at least four of them are large.
+
+    An incident is `info` until a series has an evidence of 1, and then a `warning`. It is `critical` if a
+    series is lost, or rises with no doubt, and its change is at least `large`. A fall that leaves traffic, as
+    on a holiday, is never critical.
+    """
+
+    transient = ("_setup", "_columns", "_groups", "_nodes", "_nodes_of")
+
+    small: float = oddflow.param(0.05, "The share of its peers' size under which a series counts less.", ge=0)
+    large: float = oddflow.param(0.02, "The change, as a share of that size, that can be critical.", ge=0)
+    no_doubt: float = oddflow.param(
+        4.0, "The evidence beyond which size, not surprise, ranks a series.", ge=1
+    )
+
+    def start(self, setup: oddflow.Setup) -> None:
+        self._setup = setup
+        self._columns: tuple[str, ...] = ()
+        self._nodes: Mapping[str, Sequence[int]] = {}
+        self._nodes_of: dict[str, list[str]] = {}
+        self.surveys: list[tuple[int, dict[Measure, float]]] = []
+        """The latest, each with its row and the peers' sizes."""
+        self.step = 0.0
+        """The usual seconds between rows, or 0 if there are no times."""
+
+    def observe(self, scored: oddflow.Scored, calibrated: oddflow.Calibrated) -> None:
+        columns, first = scored.table.columns, scored.results.first_row
+        if columns is not self._columns and columns != self._columns:
+            self._columns, self._groups = columns, defaultdict(list)
+            for at, name in enumerate(columns):
+                if not self._setup.series(name).is_metadata:
+                    self._groups[self._measure(name)].append(at)
+        if scored.nodes is not self._nodes:
+            self._nodes, self._nodes_of = scored.nodes, defaultdict(list)
+            for node, places in scored.nodes.items():
+                for at in places:
+                    self._nodes_of[columns[at]].append(node)
+        del self.surveys[:-2]
+        end = first + len(scored.table)
+        early = (row for row in (2**power for power in range(3, 10)) if first <= row < end)
+        for row in (*early, *range(max(first + -first % _SURVEY_ROWS, _SURVEY_ROWS), end, _SURVEY_ROWS)):
+            self.surveys.append((row, self._sizes(calibrated.level[row - first])))
+        if not self.step and scored.table.times is not None and end > 8:
+            times = scored.history(max(first, 8)).times
+            self.step = (
+                0.0
+                if times is None or len(times) < 2
+                else float(np.median(np.diff(times) / np.timedelta64(1, "s")))
+            )
+
+    def weigh(self, departure: oddflow.Departure) -> oddflow.Departure:
+        measure, strength = self._measure(departure.column), departure.strength
+        # Of two surveys the smaller counts, so that one flood does not dwarf the rest.
+        latest = [sizes.get(measure, 0.0) for row, sizes in self.surveys if row <= departure.row][-2:]
+        larger = max(abs(departure.observed), abs(departure.expected))
+        peers = min(latest, default=0.0) if departure.column else 0.0
+        if larger < self.small * peers:
+            strength = min(strength, 2 * self.no_doubt) * math.sqrt(larger / (self.small * peers))
+        change = abs(departure.observed - departure.expected)
+        return departure._replace(strength=strength, size=change / (peers or larger) if larger else 1.0)
+
+    def judge(self, incident: oddflow.Incident, departures: Sequence[oddflow.Departure]) -> oddflow.Incident:
+        ranked = sorted(departures, key=self._weight, reverse=True)
+        lead, total = ranked[0], sum(map(self._weight, ranked)) or 1.0
+        named = [(member, self._weight(member) / total) for member in ranked if member.column]
+        main = [
+            member
+            for member, share in named
+            if member is lead or member.strength >= 1 or share >= _SUBJECT_SHARE
+        ]
+        nodes = list(dict.fromkeys(node for member in main for node in self._nodes_of.get(member.column, ())))
+        whole = self._what_is_silent(ranked, nodes)
+        series = [("series", member.column) for member in main[:_MOST_NAMED]]
+        of_nodes = [("node", node) for node in nodes[:_MOST_NAMED]]
+        voted = {*nodes, *incident.nodes}
+        importance = math.hypot(
+            *(min(member.strength, self.no_doubt) * min(member.size, 10) for member in ranked)
+        )
+        return attrs.evolve(
+            incident,
+            contributors=tuple(
+                oddflow.Contributor(member.column, member.observed, member.expected, share)
+                for member, share in named[:_MOST_NAMED]
+                if share >= _LEAST_SHARE or member in main
+            ),
+            nodes=tuple(node for node in self._nodes if node in voted) if voted else (),
+            details={**incident.details, "accepted": True} if lead.state == "accepted" else incident.details,
+            importance=float(f"{importance:.4g}"),
+            severity=max(map(self._severity, ranked), key=oddflow.Incident.SEVERITIES.index),
+            kind=wording.kind_of(lead),
+            summary=wording.summary(
+                [lead, *(m for m in main if m is not lead)], whole, self._lasted(incident)
+            ),
+            subjects=tuple(
+                {"field": field, "value": value, "role": "affected"}
+                for field, value in (of_nodes + series if whole else series + of_nodes)
+            ),
+        )
+
+    def _measure(self, column: str) -> Measure:
+        about = self._setup.series(column)
+        return about.measure, about.unit
+
+    def _sizes(self, levels: np.ndarray) -> dict[Measure, float]:
+        sizes = {}
+        for measure, places in self._groups.items():
+            ordered = -np.sort(-np.nan_to_num(np.abs(levels[places])))
+            rank = max(len(ordered) // 8, 0 if measure[0] else _LEAST_UNDESCRIBED - 1)
+            if len(ordered) > max(rank, 1):
+                sizes[measure] = ordered.item(rank)
+        return sizes
+
+    def _weight(self, member: oddflow.Departure) -> float:
+        """Surprise decides among mild departures, and size among those that leave no doubt."""
+        surprise = min(member.strength, self.no_doubt * (member.strength / self.no_doubt) ** 0.25)
+        # A series that has stopped is the cause, and those that take up its load are effects.
+        cause = 4 if member.strength >= 1 and wording.is_outage(member) else 1
+        return float(cause * surprise * (member.size + 1e-9) ** (min(member.strength, 1.0) / 2))
+
+    def _severity(self, member: oddflow.Departure) -> Literal["info", "warning", "critical"]:
+        if member.strength < 1:
+            return "info"
+        kind = wording.kind_of(member)
+        grave = kind in ("outage", "silence") or (kind != "fall" and member.strength >= self.no_doubt)
+        return "critical" if grave and member.size >= self.large else "warning"
+
+    def _lasted(self, incident: oddflow.Incident) -> str | None:
+        if incident.state == "open":
+            return None
+        if isinstance(incident.start, str) and isinstance(incident.end, str):
+            span = datetime.fromisoformat(incident.end) - datetime.fromisoformat(incident.start)
+            return wording.duration(max(span.total_seconds(), 0) + self.step)
+        rows = incident.last_row - incident.first_row + 1
+        return f"{rows:,} row{'s' * (rows != 1)}"
+
+    def _what_is_silent(self, members: Sequence[oddflow.Departure], nodes: Sequence[str]) -> str | None:
+        if members[0].kind != "silence":
+            return None
+        if members[0].column == wording.EVERYTHING:
+            return "any series"
+        silent = Counter(
+            node
+            for member in members
+            if member.kind == "silence"
+            for node in self._nodes_of.get(member.column, ())
+        )
+        whole = [node for node in nodes[:_MOST_NAMED] if silent[node] == len(self._nodes[node])]
+        more = f" and {len(nodes) - len(whole):,} more" * (len(nodes) > len(whole))
+        return f"node{'s' * (len(whole) > 1)} {', '.join(whole)}{more}" if whole else None
