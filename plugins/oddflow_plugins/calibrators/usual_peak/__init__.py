@@ -90,7 +90,7 @@ class UsualPeak(oddflow.Calibrator):
         self.calendar, self.series = Calendar(), Streams()
         self.scores = {name: Streams() for name in setup.columns}
         self.blamed: dict[str, tuple[float, str]] = {}
-        """For each detector with only a score: its last high row, and the series that this was put down to."""
+        """For each detector with only a score: its last high row, and the series behind that."""
 
     def get_state(self) -> dict[str, Any]:
         """The scores' streams go by name, since an edit may add or remove detectors."""
