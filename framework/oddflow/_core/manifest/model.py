@@ -44,7 +44,7 @@ class Settings:
     inventory: Path | None = param(
         None, "A CSV file of ports: device, port, and any of description, capacity and group."
     )
-    requires: tuple[str, ...] = param((), 'Packages that must be installed, such as "oddflow-pyod>=0.1".')
+    requires: tuple[str, ...] = param((), 'Packages that must be installed, such as "oddflow-pyod>=0.3".')
     disable: tuple[str, ...] = param(
         (), "Plugins to leave unloaded: NAME, DISTRIBUTION or DISTRIBUTION:NAME."
     )

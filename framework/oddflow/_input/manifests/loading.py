@@ -125,7 +125,7 @@ def _check_requirements(requirements: Iterable[str]) -> None:
             requirement = Requirement(text)
         except InvalidRequirement as error:
             raise ManifestError(
-                f'requires: {text!r} is not a requirement like "oddflow-pyod>=0.1".'
+                f'requires: {text!r} is not a requirement like "oddflow-pyod>=0.3".'
             ) from error
         if requirement.marker is not None and not requirement.marker.evaluate():
             continue
