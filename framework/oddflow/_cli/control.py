@@ -31,7 +31,7 @@ def list_() -> None:
     """Show the open incidents, the mutes and what is expected."""
     incidents = [each for each in _ask("GET", "incidents") if each["state"] == "open"]
     marks = [" ".join(mark for mark in ("muted", "acknowledged") if each.get(mark)) for each in incidents]
-    tables = {
+    tables: dict[tuple[str, ...], list[tuple[Any, ...]]] = {
         ("Open incident", "Severity", "Since", "What happened"): [
             (each["id"], f"{each['severity']} {mark}", each["start"], each["summary"])
             for each, mark in zip(incidents, marks, strict=True)

@@ -122,8 +122,8 @@ class Watcher(Service):
             job.open(continues=True)
             raise
         catalogue.take_inventory(inventory)
-        for key in [key for key in self.journal.counts if key[1] == "failures"]:
-            del self.journal.counts[key]  # Those detectors have another chance.
+        for name in [name for name, what in self.journal.counts if what == "failures"]:
+            del self.journal.counts[name, "failures"]  # Those detectors have another chance.
         self.manifest = attrs.evolve(loaded, source=source)
         self._changed, self._urgent = self._opening_saved, True
 

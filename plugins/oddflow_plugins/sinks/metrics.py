@@ -95,7 +95,7 @@ class Metrics(oddflow.Sink):
             ) from error
         self.run, self.written_at = run, time.monotonic()
         self.registry = CollectorRegistry()
-        self.registry.register(self)  # type: ignore[arg-type]
+        self.registry.register(self)
         ProcessCollector(registry=self.registry)
         self.server = Server(self.host, self.port, self._answer, "port")
         self.notice(f"serving {self.server.url}metrics and /healthz.")
@@ -209,9 +209,9 @@ class Metrics(oddflow.Sink):
             yield family(Gauge, f"series_{name}", help, zip(columns, values, strict=True), "series")
         exporters = tables.get("Exporters", ())
         for name, (help, read) in _OF_EXPORTERS.items() if exporters else ():
-            each = ((row["exporter"], read(row)) for row in exporters)
+            figures = ((row["exporter"], read(row)) for row in exporters)
             yield family(
-                Counter if name.endswith("_total") else Gauge, f"exporter_{name}", help, each, "exporter"
+                Counter if name.endswith("_total") else Gauge, f"exporter_{name}", help, figures, "exporter"
             )
         for name, stages in self._counts().items():
             own = f"stage_{name}" if name in ("rows", "alarms", "incidents", "failing") else name
