@@ -52,7 +52,7 @@ class Collector(Sink):
         if self._cells > _MOST_KEPT_CELLS:
             for at in range(0 if kept else len(self.heard) - 1, len(self.heard)):
                 if isinstance(heard := self.heard[at], Results):
-                    self.heard[at] = attrs.evolve(heard, table=None, band=None)
+                    self.heard[at] = attrs.evolve(heard, table=None, band=None, rates=None, evidence=None)
 
     def alert(self, incident: Incident) -> None:
         self.heard.append(incident)
@@ -121,7 +121,10 @@ class Result:
         return plot_result(self.scores, self.incidents, {name: self.series(name) for name in names})
 
     def series(self, name: str) -> pl.DataFrame:
-        """One of the input's columns against its expected range: `time`, `value`, `low` and `high`."""
+        """One of the input's columns against its expected range: `time`, `value`, `low` and `high`.
+
+        A counter is given as its rate.
+        """
         import polars as pl
 
         if name not in (known := self._columns()):
@@ -213,6 +216,7 @@ def _leading(incidents: Sequence[Incident], known: list[str]) -> list[str]:
 def _cells_of(part: Results, name: str) -> Floats:
     cells = np.full((len(part), 3), np.nan)
     if part.table is not None and name in part.table.columns:
-        for at, layer in enumerate((part.table.values, *(part.band or ()))):
+        values = part.table.values if part.rates is None else part.rates
+        for at, layer in enumerate((values, *(part.band or ()))):
             cells[:, at] = layer[:, part.table.columns.index(name)]
     return cells

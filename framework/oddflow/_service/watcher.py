@@ -43,6 +43,8 @@ class Watcher(Service):
             assert self.job is not None
             if incident.state == "open":
                 self.job.outputs.write(None, [incident])
+            else:
+                self.job.pipeline.accept(incident.id)
             self._changed = self._urgent = True
         super().tick()
 

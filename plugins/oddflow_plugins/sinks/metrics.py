@@ -107,7 +107,8 @@ class Metrics(oddflow.Sink):
         if results.times is not None:
             self.event_time = int(results.times[-1].astype("datetime64[us]").astype(np.int64)) / 1e6
         if self.ranges and results.table is not None:
-            layers = (results.table.values, *(results.band or ()))
+            values = results.table.values if results.rates is None else results.rates
+            layers = (values, *(results.band or ()))
             self.last_row = results.table.columns, [layer[-1].tolist() for layer in layers]
         if len(scored := np.flatnonzero(results.status == 0)):
             names = ("score", "threshold", "alarm", "scores", "thresholds", "alarms")

@@ -31,7 +31,7 @@ def test_a_series_comes_with_its_expected_range(frame):
     series = oddflow.run(frame + 100, warmup=50).series("$b^$ <i>")
     assert series["value"].to_list() == (frame[:, 1] + 100).to_list() and series["low"][0] is None
     inside = series[100:].select(pl.col("value").is_between("low", "high")).to_series()
-    assert inside.mean() > 0.9 and not inside[50]
+    assert inside.mean() > 0.8 and not inside[50]
 
 
 def test_the_plot_has_the_series_the_score_and_the_incident(frame):

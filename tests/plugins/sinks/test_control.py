@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 import attrs
+import numpy as np
+import polars as pl
 import pytest
 
 import oddflow
@@ -13,6 +15,7 @@ from oddflow_plugins.sinks.report.control import Control, RefusedError
 from oddflow_plugins.sinks.report.desk import Desk
 from tests.plugins.sinks.browsing import CONTROLLED, NAMES, api, ask, port_in
 from tests.services import alerts, append, eventually, manifest_in, table_lines, watching, write
+from tests.toys import noise
 
 HEAD, LINES = table_lines()
 OPEN = 65
@@ -63,7 +66,7 @@ def test_each_order_reaches_the_sinks_outlasts_a_restart_and_can_be_undone(tmp_p
 
 
 def test_what_was_expected_no_longer_pages_but_a_larger_event_does(tmp_path):
-    larger = [line.replace(",12.0000", ",30.0000") for line in LINES[100:130]]
+    larger = [line.replace(",12.0000", ",30.0000") for line in LINES[100:139]]
     with service(tmp_path) as port:
         api(port, "POST", "incidents/40/expected")
         append(tmp_path / "log.csv", LINES[67:100], larger)
@@ -76,10 +79,33 @@ def test_what_was_expected_no_longer_pages_but_a_larger_event_does(tmp_path):
         (lesson,) = api(port, "GET", "expected")
         assert told(tmp_path, 90)["details"]["expected"] == [lesson["id"]]
         api(port, "DELETE", "incidents/40/expected")
-        append(tmp_path / "log.csv", LINES[130:150])
+        append(tmp_path / "log.csv", LINES[139:160])
         assert not eventually(lambda: [each for each in alerts(tmp_path / "out") if each["id"] == 140])[-1][
             "muted"
         ]
+
+
+def test_expected_closes_a_lasting_change_as_the_new_normal(tmp_path):
+    values = 1000 + 20 * noise(620)
+    values[500:, 0] += 900
+    frame = pl.DataFrame(values, ["a", "b", "c"]).with_columns(time=1_700_000_100 + 300 * np.arange(620))
+    head, *lines = frame.write_csv().splitlines(keepends=True)
+    log = write(tmp_path / "log.csv", head, lines[:520])
+    with watching(log, None, tmp_path / "out", CONTROLLED) as watcher:
+        watcher.has_read(520)
+        port = port_in(watcher, "http")
+        (opened,) = eventually(
+            lambda: [each for each in api(port, "GET", "incidents") if each["state"] == "open"]
+        )
+        api(port, "POST", f"incidents/{opened['id']}/expected")
+        eventually(lambda: told(tmp_path, opened["id"])["state"] == "closed")
+        append(log, lines[520:])
+        watcher.has_read(620)
+    assert [
+        each["id"]
+        for each in alerts(tmp_path / "out")
+        if each["last_row"] >= 500 and each["severity"] != "info"
+    ] == [opened["id"]]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The report, in a real browser."""
 
+import base64
 import json
 from contextlib import ExitStack
 from datetime import timedelta
@@ -291,6 +292,27 @@ def test_state_of_version_1_goes_on(tmp_path):
     assert sink.closeups.by_id[50]["traces"]["b"][:, 2].tolist() == [2] * 36 + [0] * 3 + [2] * 18
     assert [one["severity"] for one in View(sink).whole()["incidents"]] == ["warning"]
     assert "score other" not in opened(tmp_path, state, ("other",)).lines.names
+
+
+def test_the_heat_map_shows_a_dead_link_for_as_long_as_it_is_dead_and_counters_are_rates(tmp_path):
+    values = 1000 + 20 * noise(900)
+    values[600:700, 0], values[800:820, 1] = 0, np.nan
+    values[:, 2] = values[:, 2].cumsum()
+    oddflow.run(pl.DataFrame(values, ["a", "b", "c"]).with_columns(time=times(range(900))), output=tmp_path)
+    data = json.loads((tmp_path / "report.html").read_text().split('id="data">')[1].split("</script>")[0])
+    heat = data["timeline"]["heat"]
+
+    def unpacked(array):
+        return np.frombuffer(base64.b64decode(array["bytes"]), array["packed"])
+
+    evidence, sides = (
+        {name: unpacked(row) for name, row in zip(heat["columns"], heat[key], strict=True)}
+        for key in ("values", "sides")
+    )
+    assert (evidence["a"][600:700] > 1).all() and (sides["a"][600:700] == -1).all()
+    assert (evidence["a"][703:720] < 1).all()
+    assert np.flatnonzero(np.isnan(sides["b"])).tolist() == [*range(800, 820)]
+    assert unpacked(data["timeline"]["traffic"][0]["high"])[500] < 4000
 
 
 def test_a_service_keeps_its_latest_incidents_however_weak(tmp_path):

@@ -9,6 +9,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
 import oddflow
@@ -143,9 +144,11 @@ class Report(oddflow.Sink):
     def write(self, results: oddflow.Results) -> None:
         table = results.table
         assert table is not None
+        if results.rates is not None:
+            table = attrs.evolve(table, values=results.rates)
         if self.groups[0] != table.columns:
-            self.groups = table.columns, traffic_groups(table.columns, self.run.gives)
-        lines = lines_of(results, self.groups[1])
+            self.groups = table.columns, traffic_groups(table.columns, self.run.gives, self.run.series)
+        lines = lines_of(results, table, self.groups[1])
         values = np.column_stack(list(lines.values()))
         steps = _even(min(_MOST_SERIES_STEPS, _MOST_SERIES_CELLS // len(table.columns)))
         low, high = results.band or (None, None)
@@ -156,7 +159,7 @@ class Report(oddflow.Sink):
                 self.history.add(table.columns, rows, timed=table.times is not None)
         with self.lock:
             self.lines.add(values, tuple(lines), _even(min(_MOST_POINTS, _MOST_LINE_VALUES // len(lines))))
-            self.cells.add(table.values, table.columns, steps, "f4", (high, low))
+            self.cells.add(table.values, table.columns, steps, "f4", (high, low, results.evidence))
             self.steps.add(values[:, :1], ("position",), steps)
             self.statuses += np.bincount(results.status, minlength=len(self.statuses))
             self.alarms += int(results.alarm.sum())

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -29,12 +29,14 @@ def positions(table: oddflow.Chunk) -> np.ndarray:
     return table.rows.astype(float) if table.times is None else table.times.astype(np.int64) / 1e6
 
 
-def traffic_groups(columns: Sequence[str], gives: str) -> Groups:
-    """Only like is added to like.
+def traffic_groups(columns: Sequence[str], gives: str, series: Callable[[str], oddflow.Series]) -> Groups:
+    """Only like is added to like: where some columns are known to be traffic, no others are.
 
-    >>> traffic_groups(["a/bytes", "a/src_ip_entropy", "b/bytes", "packets"], "records")
+    >>> def series(name):
+    ...     return oddflow.Series(measure="uptime" if name.endswith("up") else "traffic")
+    >>> traffic_groups(["a/bytes", "a/src_ip_entropy", "b/bytes", "packets"], "records", series)
     {'bytes': array([0, 2]), 'packets': array([3])}
-    >>> traffic_groups(["eth0/in", "eth0/out", "eth1/in"], "rows")
+    >>> traffic_groups(["eth0/in", "eth0/out", "eth1/in", "eth1/up"], "rows", series)
     {'in': array([0, 2]), 'out': array([1])}
     """
     by_measure: dict[str, list[int]] = defaultdict(list)
@@ -45,17 +47,21 @@ def traffic_groups(columns: Sequence[str], gives: str) -> Groups:
         return {
             name: np.array([columns.index(name)] if name in columns else by_measure[name]) for name in volumes
         }
+    described = list(map(series, columns))
+    counted = np.array([each.measure == "traffic" for each in described])
+    counted = counted if counted.any() else np.array([not each.is_metadata for each in described])
+    groups = {
+        name: np.array(places)[counted[places]]
+        for name, places in by_measure.items()
+        if counted[places].any()
+    }
     # In Gi0/1 and Gi0/2, what follows the slash is no measure.
-    if 1 < len(by_measure) <= min(_MOST_MEASURES, len(columns) - 1) and all(
-        map(str.isidentifier, by_measure)
-    ):
-        return {name: np.array(places) for name, places in by_measure.items()}
-    return {"": slice(None)}
+    if 1 < len(groups) <= min(_MOST_MEASURES, counted.sum() - 1) and all(map(str.isidentifier, groups)):
+        return groups
+    return {"": slice(None) if counted.all() else np.flatnonzero(counted)}
 
 
-def lines_of(results: oddflow.Results, groups: Groups) -> dict[str, np.ndarray]:
-    table = results.table
-    assert table is not None
+def lines_of(results: oddflow.Results, table: oddflow.Chunk, groups: Groups) -> dict[str, np.ndarray]:
     labels = np.full(len(table), np.nan) if results.labels is None else results.labels
     lines: dict[str, np.ndarray] = {"position": positions(table), "status": results.status, "label": labels}
     lines |= {f"traffic {name}": _sums(table.values[:, places]) for name, places in groups.items()}

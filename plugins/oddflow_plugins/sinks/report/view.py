@@ -14,7 +14,6 @@ import oddflow
 from oddflow_plugins.sinks.report.buckets import Buckets
 from oddflow_plugins.sinks.report.closeups import Closeup, Closeups, rank, traces_view
 from oddflow_plugins.sinks.report.desk import Desk
-from oddflow_plugins.sinks.report.heat import heat_map
 from oddflow_plugins.sinks.report.history import History, Trace
 from oddflow_plugins.sinks.report.page import packed, packed_coarsely, pictures_of
 from oddflow_plugins.sinks.report.timeline import Groups, TopHosts, positions, timeline_view, traffic_groups
@@ -22,9 +21,11 @@ from oddflow_plugins.sinks.report.timeline import Groups, TopHosts, positions, t
 # Beyond these, a file has no more pictures, only the main series of each weaker incident, and no more series.
 _MOST_PICTURES, _MOST_POINTS, _MOST_CELLS = 160, 60_000, 400_000
 _MOST_SAMPLE_BYTES = 1_000_000
-_MOST_TABLE_ROWS = 200
+_MOST_TABLE_ROWS, _HEAT_SERIES = 200, 24
 _CHART_POINTS = 2000
 """A chart has no more pixels than this."""
+_LAYERS = ("values", "least", "high", "low", "evidence")
+"""Of the report's `cells`."""
 SAMPLE = "flows.sample"
 """Among an incident's details: some of its flows, as CSV."""
 
@@ -173,8 +174,7 @@ class View:
         blame = self._blame()
         leading = np.argsort([-blame.get(name, 0.0) for name in cells.names], kind="stable")
         shown = np.sort(leading[: _MOST_CELLS // len(cells)])
-        layers = {"values": 0, "least": 1, "high": 2, "low": 3}
-        layers = {name: at for name, at in layers.items() if at < len(cells.extremes)}
+        layers = dict(zip(_LAYERS[:-1], range(len(cells.extremes)), strict=False))
         if cells.width == 1:
             del layers["least"]
         block = cells.extremes[list(layers.values()), : len(cells)][:, :, shown]
@@ -228,14 +228,9 @@ class View:
             grouped, groups = report.groups
         if not lines.rows:
             return None
-        shown, deviations = heat_map(cells, self._blame())
-        heat = {
-            "columns": shown,
-            "x": packed(steps.lowest[:, 0], "<f8"),
-            "values": [*map(packed, deviations)],
-        }
+        heat = _heat_map(cells, self._blame()) | {"x": packed(steps.lowest[:, 0], "<f8")}
         if grouped != cells.names:
-            groups = traffic_groups(cells.names, report.run.gives)
+            groups = traffic_groups(cells.names, report.run.gives, report.run.series)
         return timeline_view(lines, groups) | {"heat": heat}
 
 
@@ -243,6 +238,25 @@ def _closeup_view(closeup: Closeup, with_pictures: bool) -> dict[str, Any]:
     details = closeup["incident"]["details"]
     pictures = pictures_of(details) if with_pictures else {}
     return {"traces": traces_view(closeup), "pictures": pictures, "flows": details.get(SAMPLE)}
+
+
+def _heat_map(cells: Buckets, blame: Mapping[str, float]) -> dict[str, Any]:
+    """The detectors' evidence against the series behind incidents, and then against those with the most.
+
+    `sides` is 1 above the expected range, -1 below it, 0 where there is none, and NaN for no value.
+    """
+    layers = cells.extremes[:, : len(cells)]
+    if len(layers) < len(_LAYERS):  # The state of an earlier release, and no row since.
+        return {"columns": [], "values": [], "sides": []}
+    strongest = np.nan_to_num(np.fmax.reduce(layers[_LAYERS.index("evidence")], axis=0))
+    shown = np.lexsort((-strongest, [-blame.get(name, 0.0) for name in cells.names]))[:_HEAT_SERIES]
+    highest, lowest, high, low, evidence = layers[:, :, shown].transpose(0, 2, 1).astype(float)
+    with np.errstate(invalid="ignore"):
+        sides = np.nan_to_num(np.sign((highest - high) - (low - lowest)))
+    has_begun = np.logical_or.accumulate(~np.isnan(highest), axis=1)
+    sides[np.isnan(highest) & has_begun] = np.nan
+    columns = [cells.names[at] for at in shown]
+    return {"columns": columns, "values": [*map(packed, evidence)], "sides": [*map(packed, sides)]}
 
 
 def _shortened(rows: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:

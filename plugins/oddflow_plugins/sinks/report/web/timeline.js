@@ -234,33 +234,35 @@ function addLane(holder, width, name, lane, height, showTimes) {
 }
 
 function addHeat(holder, width) {
-  const { columns, x, values } = page.timeline.heat;
+  const { columns, x, values, sides } = page.timeline.heat;
+  if (!columns.length) return;
   const pen = Object.assign(element("canvas").getContext("2d"), { font: "10px system-ui, sans-serif" });
   const longest = Math.max(...columns.map((name) => pen.measureText(name).width));
   const options = rowOptions(width, columns, true, Math.max(gutter(), Math.min(longest + 8, width / 3)));
   const [cell, lead] = [x.length > 1 ? x[1] - x[0] : pointStep(), (page.status.step ?? 1) / 2];
   options.hooks.draw.push((chart) => {
-    const [height, above, below] = [chart.bbox.height / columns.length, colour("critical"), colour("line")];
-    values.forEach((deviations, row) => deviations.forEach((deviation, i) => {
-      // Nothing up to 2 usual deviations, full colour from 10.
-      const strength = Math.min(1, (Math.abs(deviation) - 2) / 8);
+    const height = chart.bbox.height / columns.length;
+    const tones = new Map([[1, colour("critical")], [-1, colour("line")], [0, colour("threshold")], [null, colour("info")]]);
+    values.forEach((evidence, row) => evidence.forEach((amount, i) => {
+      // Nothing up to half of what would page, and full colour from twice that.
+      const strength = sides[row][i] === null ? 0.4 : Math.min(1, (amount - 0.5) / 1.5);
       if (strength <= 0) return;
-      const fillStyle = (deviation > 0 ? above : below) + Math.round(255 * strength).toString(16).padStart(2, "0");
+      const fillStyle = tones.get(sides[row][i]) + Math.round(255 * strength).toString(16).padStart(2, "0");
       shade(chart, x[i] - lead, x[i] - lead + cell, fillStyle, chart.bbox.top + row * height + 1, height - 2);
     }));
   });
   options.clicked = (chart) => chooseSeries(columns.slice(Math.floor(chart.cursor.top / HEAT_ROW)).slice(0, 1), true);
-  options.asText = () => [["Series", "Strongest", "When"], columns.map((name, row) => {
+  options.asText = () => [["Series", "Most evidence", "When"], columns.map((name, row) => {
     const { min, max } = shownRange();
-    const sizes = values[row].map((value, i) => (x[i] >= min && x[i] <= max ? Math.abs(value) : 0));
+    const sizes = values[row].map((value, i) => (x[i] >= min && x[i] <= max ? value ?? 0 : 0));
     const peak = sizes.indexOf(Math.max(...sizes));
     return [name, ...(sizes[peak] ? [figure(values[row][peak]), when(x[peak])] : ["–", ""])];
   }), [1]];
   const some = columns.length < page.status.columns ? `${columns.length} of ${whole(page.status.columns)} series. ` : "";
-  addChart(holder, "Deviations", options, [x, x.map(() => 0)], (i, chart) => {
+  addChart(holder, "Evidence", options, [x, x.map(() => 0)], (i, chart) => {
     const row = chart?.over.matches(":hover") ? Math.floor(chart.cursor.top / HEAT_ROW) : -1;
-    if (i == null || !values[row]) return `${some}Red is above the recent level, blue below`;
-    return `${columns[row]}: ${figure(values[row][i])} times its usual deviation`;
+    if (i == null || !values[row]) return `${some}At 1 it is worth a page`;
+    return `${columns[row]}: ${sides[row][i] === null ? "no data" : figure(values[row][i])}`;
   });
 }
 
@@ -278,7 +280,7 @@ function drawTimeline() {
   timeline.behind = timeline.dragging; // A new chart would not know of the drag.
   if (timeline.behind) return;
   const data = page.timeline;
-  byId("deviations").hidden = !data;
+  byId("deviations").hidden = !data?.heat.columns.length;
   byId("detectors").hidden = !data?.lanes.length || !page.status.rows.ok;
   if (!data) {
     const bins = page.status.gives === "records" && page.status.step ? ` Records are gathered in bins of ${duration(page.status.step)}.` : "";
@@ -307,6 +309,7 @@ function drawTimeline() {
 }
 
 byId("detectors").addEventListener("toggle", drawTimeline);
+byId("heat-key").append(...swatch("critical", "above its range"), ...swatch("line", "below it"), ...swatch("threshold", "no range known"), ...swatch("info", "no data"));
 addEventListener("mouseup", endDrag);
 for (const holder of document.querySelectorAll(".zoomable")) holder.addEventListener("keydown", zoomByKey);
 for (const holder of document.querySelectorAll(".zooms")) {
