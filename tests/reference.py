@@ -6,9 +6,9 @@ from pathlib import Path
 from oddflow._cli.plugins import describe, describe_field
 from oddflow._core.contract.kinds import KINDS, plural
 from oddflow._core.manifest import Nodes, Settings
-from oddflow._core.manifest.rules import Rule
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import Registry
+from oddflow._input.manifests.rules import Rule
 from oddflow._input.manifests.sources import SourceKeys
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"

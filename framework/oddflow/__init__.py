@@ -26,13 +26,13 @@ from oddflow._core.contract.results import Contributor, Evidence, Incident, Resu
 from oddflow._core.contract.scored import Calibrated, Scored
 from oddflow._core.contract.series import Series
 from oddflow._core.contract.stateful import Stateful
-from oddflow._core.manifest.rules import Rule
 from oddflow._core.registry import plugin
 from oddflow._evaluation.benchmark import benchmark
 from oddflow._evaluation.comparison import Evaluation, evaluate
 from oddflow._evaluation.measures import Measures
 from oddflow._evaluation.standings import Benchmark
 from oddflow._input.inputs import Input, Request
+from oddflow._input.manifests.rules import Rule
 from oddflow._numerics.compile import compiled
 from oddflow._service.delivery import DeliveryError, QueuedSink
 

@@ -25,10 +25,10 @@ import numpy as np
 import polars as pl
 
 import oddflow
-from oddflow._core.incidents.path import EvidencePath
-from oddflow._core.incidents.trackers import Trackers
 from oddflow._evaluation.measures import count_incidents
 from oddflow._evaluation.truth import from_labels
+from oddflow._incidents.path import EvidencePath
+from oddflow._incidents.trackers import Trackers
 from oddflow._input.descriptions import described
 from oddflow._input.manifests.loading import load_manifest
 

@@ -17,8 +17,7 @@ sys.modules["oddflow"].__path__ = [sys.argv[1]]
 from oddflow._core import registry
 from oddflow._core.contract.data import Chunk, Verdicts
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.kinds import Detector, Tracker
-from oddflow._core.contract.results import Incident
+from oddflow._core.contract.kinds import KINDS, SLOTS, Detector
 from oddflow._core.manifest.checking import read_settings, read_stages
 from oddflow._core.manifest.wiring import checked_wiring
 from oddflow._core.parameters import Folders
@@ -36,26 +35,19 @@ class Far(Detector):
         score = np.abs(chunk.values - self.mean).max(axis=1)
         return Verdicts(score, score > self.limit)
 
-class EachAlarm(Tracker):
-    def track(self, scored):
-        for row in scored.table.rows[scored.results.alarm].tolist():
-            yield Incident(row, row, row, row, row, row, 1.0, ("far",), ())
-
-document = {"warmup": 20, "detectors": {"far": {"use": Far, "limit": 5}}, "incidents": {"use": EachAlarm}}
+document = {"warmup": 20, "detectors": {"far": {"use": Far, "limit": 5}}}
+document |= {slot: {"use": KINDS[kind]} for slot, kind in SLOTS.items()}
 folders = Folders(Path())
 manifest = checked_wiring(read_stages("mine", folders, document, read_settings(folders, document)))
 values = np.ones((50, 2))
 values[37, 1] = 9
-scores, incidents = [], []
-
-def deliver(results, new):
-    scores.extend(() if results is None else results.score.tolist())
-    incidents.extend(new)
-
-pipeline = Pipeline(manifest, Journal(), deliver, PipelineOptions())
+given = []
+pipeline = Pipeline(manifest, Journal(), lambda results, _: given.append(results), PipelineOptions())
 pipeline.take_rows(Chunk(values, ("a", "b"), rows=np.arange(50)), None, {"source": ("a", "b")})
 pipeline.finish()
-print(len(scores), scores[19], scores[20], scores[37], [incident.id for incident in incidents])
+scores = np.concatenate([results.score for results in given])
+alarms = np.concatenate([results.alarm for results in given])
+print(len(scores), scores[19], scores[20], scores[37], np.flatnonzero(alarms))
 print({".".join(name.split(".")[:2]) for name in sys.modules if name.startswith(("oddflow.", "oddflow_"))})
 """
 

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._core.incidents.evidence import Comparison
+from oddflow._incidents.details import Comparison
 from tests.toys import Jump, Lagging, noise
 
 COLUMNS = ("a", "b", "c")

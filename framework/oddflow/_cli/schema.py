@@ -18,7 +18,6 @@ import click
 from oddflow._cli.plugins import describe
 from oddflow._core.contract.kinds import KINDS, SLOTS
 from oddflow._core.manifest import Nodes, Settings
-from oddflow._core.manifest.rules import Rule
 from oddflow._core.parameters import (
     choices_of,
     default_of,
@@ -28,6 +27,7 @@ from oddflow._core.parameters import (
     variable_keys,
 )
 from oddflow._core.registry import Plugin, Registry
+from oddflow._input.manifests.rules import Rule
 from oddflow._input.manifests.sources import SourceKeys
 
 Schema = dict[str, Any]

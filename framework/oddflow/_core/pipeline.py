@@ -1,8 +1,8 @@
-"""Records and the table's rows in; results and incidents out."""
+"""The runner: the table's rows in, and their results out."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -10,20 +10,15 @@ import numpy as np
 
 from oddflow._core.buffers import OpenRows, RecentRows, RowBuffer
 from oddflow._core.columns import Columns, Origins, has_values, with_columns
-from oddflow._core.contract.data import EMPTY, Chunk, Floats
+from oddflow._core.contract.data import Chunk, Floats
 from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.kinds import Extractor
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
-from oddflow._core.contract.stateful import snapshot
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.fusion import Decisions
 from oddflow._core.detection.stages import FIGURES
-from oddflow._core.detection.view import DetectionView
 from oddflow._core.detection.voters import DetectionOptions
-from oddflow._core.incidents.stage import IncidentStage
 from oddflow._core.manifest import SOURCE, Manifest
-from oddflow._core.manifest.rules import Rule
 from oddflow._core.snapshots import Entries, Saved, entry
 
 Deliver = Callable[[Results | None, list[Incident]], None]
@@ -62,18 +57,12 @@ class PipelineOptions:
 
 
 class Pipeline(Consumer):
-    """`table_extractors` are the running extractors of records or images, which may explain incidents."""
+    """Scores rows. A subclass makes incidents of them, in the three methods whose names begin with `_on`."""
 
     def __init__(
-        self,
-        manifest: Manifest,
-        journal: Journal,
-        deliver: Deliver,
-        options: PipelineOptions,
-        table_extractors: Mapping[str, Extractor] = EMPTY,
+        self, manifest: Manifest, journal: Journal, deliver: Deliver, options: PipelineOptions
     ) -> None:
         self._manifest, self._journal, self._deliver, self._options = manifest, journal, deliver, options
-        self._table_extractors = table_extractors
         self._detectors = tuple(spec.name for spec in manifest.detectors)
         self._levels = {
             f"{spec.name}.level": tuple(names)
@@ -92,7 +81,6 @@ class Pipeline(Consumer):
         self._detecting = DetectionOptions(options.live, options.resumable, figures)
         self._recent.limit(*self._detecting.kept(manifest))
         self._unsettled = 0
-        self._incidents = IncidentStage(manifest, journal, options.open_incidents, options.live)
 
     @property
     def open_rows(self) -> int:
@@ -113,24 +101,15 @@ class Pipeline(Consumer):
             self._table.add(table)
         if self._options.resumable and (present := has_values(table.values)).any():
             self._recent.add(table if present.all() else table[present])
-        if self._options.incidents:
-            self._incidents.add_rows(table)
+        self._on_rows(table)
         self.detection.step(table)
         if self._unsettled >= self._options.batch_rows:
-            self._emit(*self._settle(last=False))
-
-    def idle(self, seconds: float) -> None:
-        if self._columns:
-            self._emit(None, self._incidents.idle(seconds))
+            self._settle(last=False)
 
     def finish(self) -> None:
         if self._columns:
             self.detection.step(None)
-            self._emit(*self._settle(last=True))
-
-    def accept(self, incident: int) -> None:
-        """Close the open incident with this id as the new normal. Any other id is passed over."""
-        self._emit(None, self._incidents.accept(incident))
+            self._settle(last=True)
 
     def revive(self) -> None:
         """Give the detectors that have failed another chance."""
@@ -138,41 +117,47 @@ class Pipeline(Consumer):
             self.detection.revive()
 
     def save(self) -> Entries:
-        entries = {}
-        if self._columns:
-            entries["rows"] = entry(
-                series=self._columns,
-                origins=self._origins,
-                open=self._open,
-                table=self._table,
-                recent=self._recent,
-            )
-            entries |= self.detection.save() | self._incidents.path.save()
-            for detector in self._incidents.unvoting:
-                entries |= detector.save()
-            entries["incidents"] = snapshot(self._incidents, copy=False)
-        return entries
+        if not self._columns:
+            return {}
+        rows = entry(
+            series=self._columns,
+            origins=self._origins,
+            open=self._open,
+            table=self._table,
+            recent=self._recent,
+        )
+        return {"rows": rows} | self.detection.save()
 
     def load(self, entries: Entries) -> None:
-        history = None
-        if "rows" in entries:
-            rows = Saved(entries["rows"])
-            rows.into(self._open, "open")
-            rows.into(self._table, "table").forget_before(self._open.first)
-            columns, origins = rows["series"], rows["origins"]
-            history = rows.into(self._recent, "recent").whole()
-            history = history and with_columns(history, columns)
-            names = [spec.name for spec in self._manifest.table_makers] or [SOURCE]
-            self._begin(columns, {name: origins.get(name, ()) for name in names}, self._open.first)
-            self.detection.load(entries, history, self._open.end)
-        for detector in self._incidents.unvoting:
-            detector.load(entries)
-        self._incidents.load(entries, history and history[history.rows < self._open.first])
+        if "rows" not in entries:
+            return
+        rows = Saved(entries["rows"])
+        rows.into(self._open, "open")
+        rows.into(self._table, "table").forget_before(self._open.first)
+        rows.into(self._recent, "recent")
+        names, origins = [spec.name for spec in self._manifest.table_makers] or [SOURCE], rows["origins"]
+        self._begin(rows["series"], {name: origins.get(name, ()) for name in names}, self._open.first)
+        self.detection.load(entries, self._history(), self._open.end)
+
+    def _on_columns(self) -> None:
+        """Before the first rows, before saved state is put back, and whenever the columns have changed."""
+
+    def _on_rows(self, table: Chunk) -> None:
+        """The table's next rows, before the detectors get them."""
+
+    def _on_final(self, decisions: Decisions, results: Results | None, last: bool) -> None:
+        """The rows that have become final, perhaps none. What the detectors said of them is still at hand."""
+        if results is not None:
+            self._deliver(results, [])
+
+    def _history(self) -> Chunk | None:
+        rows = self._recent.whole()
+        return rows and with_columns(rows, self._columns)
 
     def _begin(self, columns: Columns, origins: Origins, first_row: int) -> None:
         self._columns, self._origins = columns, origins
         self.detection = self._new_detection(columns, origins, first_row)
-        self._incidents.start(self._view())
+        self._on_columns()
 
     def _new_detection(self, columns: Columns, origins: Origins, first_row: int) -> Ensemble:
         assert self._manifest.nodes is None, "nodes need the pipeline of `_scale`"
@@ -182,29 +167,24 @@ class Pipeline(Consumer):
         """The next rows may have other series."""
         if columns != self._columns or origins != self._origins:
             if self._unsettled:
-                self._emit(*self._settle(last=False))
+                self._settle(last=False)
             self.detection.change_columns(columns, origins)
-            self._incidents.start(self._view())
+            self._on_columns()
         self._columns, self._origins = columns, origins
-
-    def _view(self) -> DetectionView:
-        return DetectionView(self.detection, self._detectors, self._levels, self._table_extractors)
 
     def _note(self, name: str, blank: Any, new: slice, values: Any) -> None:
         if name not in self._open.arrays:
             self._open.add_field(name, np.array(blank))
         self._open.arrays[name][new] = values
 
-    def _settle(self, last: bool) -> tuple[Results | None, list[Incident]]:
-        """The rows that have become final, and the incidents that have opened, changed or closed."""
+    def _settle(self, last: bool) -> None:
         self._unsettled = 0
         decisions = self.detection.release()
         end = decisions.first_row + len(decisions.status)
         results = self._results(decisions, end) if end > decisions.first_row else None
-        incidents = self._incidents.update(decisions, results, last) if self._options.incidents else []
+        self._on_final(decisions, results, last)
         self._table.forget_before(end)
         self.detection.forget_before(end)
-        return results, incidents
 
     def _results(self, decisions: Decisions, end: int) -> Results:
         noted = self._open.release(end)
@@ -224,14 +204,3 @@ class Pipeline(Consumer):
             self._table.between(decisions.first_row, end) if self._options.table else None,
             self._levels,
         )
-
-    def _emit(self, results: Results | None, incidents: list[Incident]) -> None:
-        if rules := self._manifest.rules:
-            incidents = [Rule.apply(rules, incident) for incident in incidents]
-            if incidents and not isinstance(incidents[0].start, str):
-                for name in (name for name, rule in rules.items() if rule.has_window):
-                    self._journal.notice(
-                        f"rules.{name}: the input has no times, so its window never applies."
-                    )
-        if results is not None or incidents:
-            self._deliver(results, incidents)

@@ -84,7 +84,7 @@ class Evaluation:
         return self.table.select("manifest", *_HEADLINE)._repr_html_()
 
     def _results(self) -> list[dict[str, Any]]:
-        return [{"manifest": name, **attrs.asdict(one)} for name, one in self.measures.items()]
+        return [{"manifest": name, **attrs.asdict(measures)} for name, measures in self.measures.items()]
 
 
 def evaluate(

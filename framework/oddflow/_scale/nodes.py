@@ -22,7 +22,7 @@ from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.detection.warmup import Patience
 from oddflow._core.manifest import Manifest, Nodes
 from oddflow._core.snapshots import Entries, Saved, entry, split_key
-from oddflow._input.record_detectors import RecordPipeline
+from oddflow._incidents.pipeline import IncidentPipeline
 from oddflow._input.series import some_of
 from oddflow._scale.blocks import node_of_column, splits_by_node
 from oddflow._scale.pool import NodePool
@@ -314,7 +314,7 @@ def _part(table: Chunk | None, pick: Positions | None) -> Chunk | None:
     return Chunk(values, (), table.times, dict(table.channels), table.rows)
 
 
-class ScaledPipeline(RecordPipeline):
+class ScaledPipeline(IncidentPipeline):
     """The pipeline of every command: detectors run in threads, and nodes on `workers` if there are any."""
 
     def __init__(self, *arguments: Any, workers: Workers | None = None) -> None:

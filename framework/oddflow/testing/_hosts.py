@@ -14,9 +14,9 @@ from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.incidents.stage import IncidentStage
+from oddflow._incidents.record_detectors import RecordDetectors
+from oddflow._incidents.stage import IncidentStage
 from oddflow._input.manifests.loading import load_manifest
-from oddflow._input.record_detectors import RecordDetectors
 from oddflow.testing._footprint import footprint, require_bounded
 from oddflow.testing._subject import Subject
 from oddflow.testing._trace import Failure

@@ -30,8 +30,9 @@ from oddflow._core.detection.outputs import StageOutput
 from oddflow._core.detection.stages import DetectorStage, ExtractorStage
 from oddflow._core.manifest import StageSpec
 from oddflow._core.manifest.checking import stage_spec
-from oddflow._core.pipeline import Pipeline, PipelineOptions
+from oddflow._core.pipeline import PipelineOptions
 from oddflow._core.snapshots import Entry, Saved, entry, same
+from oddflow._incidents.pipeline import IncidentPipeline
 from oddflow._input.driver import Driver
 from oddflow._input.table import table_builder
 from oddflow._service.sinks import Sinks
@@ -388,7 +389,7 @@ class TrackerSession(Session):
         )
 
     def _begin(self) -> None:
-        self._pipeline = Pipeline(self.manifest, Journal(), self._keep, PipelineOptions())
+        self._pipeline = IncidentPipeline(self.manifest, Journal(), self._keep, PipelineOptions())
         self._driver = Driver(table_builder(self.manifest, Journal()), self._pipeline)
 
     def _keep(self, results: Results | None, incidents: list[Incident]) -> None:

@@ -11,8 +11,9 @@ import polars as pl
 import oddflow
 from oddflow._cli import main as command
 from oddflow._core.contract.journal import Journal
-from oddflow._core.pipeline import Pipeline, PipelineOptions
+from oddflow._core.pipeline import PipelineOptions
 from oddflow._input.manifests.loading import load_manifest
+from oddflow._scale.nodes import ScaledPipeline
 from tests.benchmarks.measure import best_seconds, isolated, report
 from tests.benchmarks.speed.peers import abilene, against_river, unit_length
 
@@ -72,7 +73,9 @@ def runners_share(incidents):
         return best_seconds(lambda: [len(detector.detect(chunk).score) for chunk in chunks], 1)
 
     def in_the_runner():
-        runner = Pipeline(manifest, Journal(), lambda *output: None, PipelineOptions(incidents=incidents))
+        runner = ScaledPipeline(
+            manifest, Journal(), lambda *output: None, PipelineOptions(incidents=incidents)
+        )
         runner.take_rows(table[:WARMUP], None, origins)
         return best_seconds(lambda: [runner.take_rows(chunk, None, origins) for chunk in chunks], 1)
 

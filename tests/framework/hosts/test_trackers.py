@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import oddflow
-from oddflow._core.incidents.trackers import Ids
+from oddflow._incidents.trackers import Ids
 from tests.plugins.detectors.hosts.scenes import VICTIM, named, run, syn_flood, together, web
 
 FLOODED = together(web(30), syn_flood(600, 400, 2000))

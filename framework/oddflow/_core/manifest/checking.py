@@ -12,7 +12,6 @@ from oddflow._core.contract.errors import ManifestError
 from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.contract.secrets import hide_secrets_in
 from oddflow._core.manifest.model import SOURCE, Manifest, Nodes, Settings, StageSpec
-from oddflow._core.manifest.rules import Rule
 from oddflow._core.parameters import Folders, Reader, keys_of, variable_keys
 from oddflow._core.registry import Plugin, Registry, checked, load_local
 
@@ -138,7 +137,6 @@ class _Parser:
                 if document.get("detectors") or key in document
             },
             sinks=self._section("sink"),
-            rules=self._rules(),
             nodes=nodes,
             node_fuser=self._defaulted("fuser", "nodes.fuser", document["nodes"].get("fuser", {}))
             if nodes
@@ -169,16 +167,6 @@ class _Parser:
             return {"use": self._registry.default(kind)} | table
         except ManifestError as error:
             raise ManifestError(f"{key}: {error}") from error
-
-    def _rules(self) -> dict[str, Rule]:
-        rules = {}
-        for name, table in table_at(self._document.get("rules", {}), "rules").items():
-            key = f"rules.{name}"
-            try:
-                rules[name] = Rule(**self._reader.read(Rule, table_at(table, key), key))
-            except ValueError as error:
-                raise ManifestError(f"{key}.{error}") from error
-        return rules
 
     def _nodes(self) -> Nodes:
         nodes = Nodes(

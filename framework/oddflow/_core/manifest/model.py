@@ -14,7 +14,6 @@ from oddflow._core.answers import Threshold
 from oddflow._core.contract.component import Setup, param
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.series import Catalogue
-from oddflow._core.manifest.rules import Rule
 from oddflow._core.parameters import Folders
 from oddflow._core.registry import Plugin, Registry
 
@@ -129,7 +128,8 @@ class Manifest:
     nodes: Nodes | None = None
     node_fuser: StageSpec | None = None
     warnings: tuple[str, ...] = ()
-    rules: Mapping[str, Rule] = attrs.Factory(dict)
+    rules: Mapping[str, Any] = attrs.Factory(dict)
+    """From `[rules.NAME]`: each is an `oddflow.Rule`, which the layers above read and apply."""
     slots: Mapping[str, StageSpec] = attrs.Factory(dict)
     """A stage for each of `SLOTS`, by its table's name. Empty only if there are no detectors."""
     fusers: tuple[StageSpec, ...] = ()

@@ -33,6 +33,7 @@ from oddflow._input.manifests.documents import (
     preset_path,
     read_toml,
 )
+from oddflow._input.manifests.rules import read_rules
 from oddflow._input.manifests.sources import with_named_sources
 from oddflow._numerics.threshold import SharedThreshold
 
@@ -92,7 +93,8 @@ def _checked(name: str, folders: Folders, document: Document) -> Manifest:
         raise ManifestError(f"{EXTENDS}: it cannot be overridden. Give that manifest itself instead.")
     settings = read_settings(folders, document)
     _check_requirements(settings.requires)
-    manifest = attrs.evolve(read_stages(name, folders, document, settings), threshold=SharedThreshold)
+    manifest = read_stages(name, folders, document, settings)
+    manifest = attrs.evolve(manifest, rules=read_rules(folders, document), threshold=SharedThreshold)
     if manifest.source is None and document.get(SOURCE):
         _check_source_keys(manifest, document[SOURCE])
     return checked_wiring(with_named_sources(manifest, _checked))

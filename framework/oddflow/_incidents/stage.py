@@ -19,14 +19,14 @@ from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
 from oddflow._core.detection.fusion import Decisions
-from oddflow._core.detection.view import DetectionView
-from oddflow._core.incidents.details import Details
-from oddflow._core.incidents.handover import Handover, from_draft
-from oddflow._core.incidents.path import EvidencePath
-from oddflow._core.incidents.trackers import Trackers
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Entry
-from oddflow._core.unvoting import UnvotingDetector
+from oddflow._incidents.details import Details
+from oddflow._incidents.handover import Handover, from_draft
+from oddflow._incidents.path import EvidencePath
+from oddflow._incidents.trackers import Trackers
+from oddflow._incidents.unvoting import UnvotingDetector
+from oddflow._incidents.view import DetectionView
 
 _HISTORY_ROWS, _LEAST_HISTORY_ROWS, _HISTORY_CELLS = 288, 32, 2**22
 _ROWS = ("first_row", "last_row", "peak_row")
@@ -127,16 +127,16 @@ class IncidentStage(Stateful):
             "details": self.details,
             "handover": self.handover,
             "rows_seen": self._rows_seen,
-            "open": [one.to_dict() for one in self._open],
-            "announced": [one.to_dict() for one in self._announced.values()],
+            "open": [incident.to_dict() for incident in self._open],
+            "announced": [incident.to_dict() for incident in self._announced.values()],
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._open = [Incident.from_dict(one) for one in state["open"]]
-        self._announced = {one["id"]: Incident.from_dict(one) for one in state["announced"]}
+        self._open = [Incident.from_dict(fields) for fields in state["open"]]
+        self._announced = {fields["id"]: Incident.from_dict(fields) for fields in state["announced"]}
         self._rows_seen = state.get("rows_seen", 2**62)
         if self.trackers.replaced:
-            self.handover.inherited, self.handover.heirs = [one.to_dict() for one in self._open], {}
+            self.handover.inherited, self.handover.heirs = [incident.to_dict() for incident in self._open], {}
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Version 2 had one tracker. Version 1 had one run of alarms, `draft`, in its place."""
@@ -165,8 +165,8 @@ class IncidentStage(Stateful):
         if scored is not None:
             self._rows_seen = scored.results.first_row + len(scored.results)
         incidents = self._completed(incidents, scored, self.details, self.handover)
-        self._open = [one for one in incidents if one.state == "open"]
-        return [one for one in incidents if one.state == "closed"]
+        self._open = [incident for incident in incidents if incident.state == "open"]
+        return [incident for incident in incidents if incident.state == "closed"]
 
     def _completed(
         self, incidents: list[Incident], scored: Scored | None, details: Details, handover: Handover
@@ -203,14 +203,14 @@ class IncidentStage(Stateful):
         scored = path.step(self._scored(early, results))
         parts = copy.copy(self.details), copy.deepcopy(self.handover)
         incidents = self._completed(twin.track(scored), scored, *parts)
-        return [attrs.evolve(one, state="open") for one in incidents]
+        return [attrs.evolve(incident, state="open") for incident in incidents]
 
     def _changes(self, closed: list[Incident], now_open: list[Incident]) -> list[Incident]:
         """The open incidents that are new or have changed, and those that have ceased to be."""
-        before, self._announced = self._announced, {one.id: one for one in now_open}
-        gone = before.keys() - self._announced.keys() - {one.id for one in closed}
+        before, self._announced = self._announced, {incident.id: incident for incident in now_open}
+        gone = before.keys() - self._announced.keys() - {incident.id for incident in closed}
         withdrawn = [attrs.evolve(before[id], state="withdrawn") for id in sorted(gone)]
-        return withdrawn + [one for one in now_open if before.get(one.id) != one]
+        return withdrawn + [incident for incident in now_open if before.get(incident.id) != incident]
 
     def _rows(self, first: int, results: Results) -> Chunk:
         """A fitted model may still decide its last training rows, which it has not kept: they are missing."""

@@ -15,7 +15,10 @@ from zoneinfo import ZoneInfo
 import attrs
 
 from oddflow._core.contract.component import param
+from oddflow._core.contract.errors import ManifestError
 from oddflow._core.contract.results import Incident, Severity
+from oddflow._core.manifest.checking import Document, table_at
+from oddflow._core.parameters import Folders, Reader
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -94,7 +97,7 @@ class Rule:
 
     def covers(self, first: datetime, last: datetime) -> bool:
         """Whether all of this period is in its window, by the clock on the wall in its zone."""
-        at, last = (one.astimezone(self._zone).replace(tzinfo=None) for one in (first, last))
+        at, last = (moment.astimezone(self._zone).replace(tzinfo=None) for moment in (first, last))
         start, end = self._edges
         if isinstance(start, datetime) and isinstance(end, datetime):
             return start <= at and last < end
@@ -156,7 +159,7 @@ def _subject_groups(incident: Incident) -> list[list[str]]:
     groups: dict[tuple[str, str], list[str]] = {}
     for subject in incident.subjects:
         groups.setdefault((subject["field"], subject["role"]), []).append(subject["value"])
-    return list(groups.values()) or [[one.column for one in incident.contributors[:1]] or [""]]
+    return list(groups.values()) or [[cause.column for cause in incident.contributors[:1]] or [""]]
 
 
 def _is_about(rule: Rule, value: str) -> bool:
@@ -176,9 +179,20 @@ def _is_about(rule: Rule, value: str) -> bool:
 def _mutes(rule: Rule, incident: Incident, target: str) -> bool:
     if rule.mutes_all:
         return True
-    own = [one for one in incident.contributors if one.column == target]
-    change = next((one.observed - one.expected for one in own or incident.contributors), None)
+    own = [cause for cause in incident.contributors if cause.column == target]
+    change = next((cause.observed - cause.expected for cause in own or incident.contributors), None)
     if rule.min_size and change is not None and abs(change) < rule.min_size:
         return True
     falls = change < 0 if change else incident.kind in _FALLS
     return rule.only == ("rises" if falls else "falls")
+
+
+def read_rules(folders: Folders, document: Document) -> dict[str, Rule]:
+    rules = {}
+    for name, table in table_at(document.get("rules", {}), "rules").items():
+        key = f"rules.{name}"
+        try:
+            rules[name] = Rule(**Reader(folders).read(Rule, table_at(table, key), key))
+        except ValueError as error:
+            raise ManifestError(f"{key}.{error}") from error
+    return rules

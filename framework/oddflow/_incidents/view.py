@@ -77,6 +77,12 @@ class DetectionView:
         if not self.nodes:
             stages = self._detection.graph.extractors.items()
             running |= {
-                name: one.component for name, one in stages if one.columns and one.offered == one.columns
+                name: stage.component
+                for name, stage in stages
+                if stage.columns and stage.offered == stage.columns
             }
-        return {name: one for name, one in running.items() if type(one).explain is not Extractor.explain}
+        return {
+            name: extractor
+            for name, extractor in running.items()
+            if type(extractor).explain is not Extractor.explain
+        }

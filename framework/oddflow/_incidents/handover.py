@@ -11,7 +11,7 @@ from oddflow._core.contract.data import Chunk
 from oddflow._core.contract.results import Contributor, Incident, iso_times
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful
-from oddflow._core.incidents.evidence import Comparison
+from oddflow._incidents.details import Comparison
 
 _MOST_CONTRIBUTORS = 10
 _LEAST_SHARE = 0.01
@@ -31,13 +31,15 @@ class Handover(Stateful):
         waiting, self.inherited, own = self.inherited, [], []
         for old in waiting:
             over = scored is not None and _extend(old, scored, gap)
-            heirs = (one for one in incidents if _follows(one, old, gap))
-            if (heir := next((one for one in heirs if one.id not in self.heirs), None)) is not None:
+            heirs = (incident for incident in incidents if _follows(incident, old, gap))
+            if (heir := next((new for new in heirs if new.id not in self.heirs), None)) is not None:
                 self.heirs[heir.id] = old
                 continue
             own.append(Incident.from_dict(old | {"state": "closed" if over else "open"}))
             self.inherited += [] if over else [old]
-        return own + [self._carried_on(one) if one.id in self.heirs else one for one in incidents]
+        return own + [
+            self._carried_on(incident) if incident.id in self.heirs else incident for incident in incidents
+        ]
 
     def _carried_on(self, heir: Incident) -> Incident:
         old = Incident.from_dict(self.heirs[heir.id] if heir.state == "open" else self.heirs.pop(heir.id))
@@ -76,7 +78,7 @@ def from_draft(draft: dict[str, Any], detectors: tuple[str, ...]) -> Incident:
         if shares[at] >= _LEAST_SHARE
     )
     voted = draft["detectors"] if draft["detectors"].any() else draft["peak_detectors"]
-    names = [one.column for one in contributors[:1]]
+    names = [cause.column for cause in contributors[:1]]
     return Incident(
         id=draft["first_row"] if draft["early_row"] is None else draft["early_row"],
         start=_moment(scene["first"]),

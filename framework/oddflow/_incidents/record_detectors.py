@@ -10,26 +10,20 @@ from datetime import timedelta
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-import attrs
 import numpy as np
 
 from oddflow._core.blame import blaming
-from oddflow._core.columns import Origins
 from oddflow._core.contract.component import Setup
-from oddflow._core.contract.data import Chunk, Floats, Integers
+from oddflow._core.contract.data import Floats, Integers
 from oddflow._core.contract.errors import OddflowError, StageError
 from oddflow._core.contract.findings import Finding
 from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
-from oddflow._core.incidents.trackers import unscored
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.parameters import to_manifest
-from oddflow._core.pipeline import Pipeline
-from oddflow._core.snapshots import Entries
 from oddflow._input.binning.clock import NEVER, Watermark
-from oddflow._input.timeline import LABEL
 
 if TYPE_CHECKING:
     import polars as pl
@@ -196,52 +190,3 @@ class RecordDetectors(Stateful):
                 self._journal.count(detector.spec.name, "failures")
                 self.detectors[at] = RecordDetector(detector.spec, self._manifest, self._journal)
         return sorted(found, key=lambda pair: pair[1].record)
-
-
-class RecordPipeline(Pipeline):
-    """A pipeline that also has detectors of records, and may have no others."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._hosts = None
-        if self._manifest.record_detectors and self._manifest.source and self._options.incidents:
-            self._hosts = RecordDetectors(self._manifest, self._journal, self._options.live)
-
-    def take_records(self, records: Records) -> None:
-        if self._hosts is not None:
-            records = attrs.evolve(records, frame=records.frame.drop(LABEL, strict=False))
-            self._emit(None, self._incidents.take_findings(self._hosts.take(records), records))
-
-    def take_rows(self, table: Chunk, labels: Floats | None, origins: Origins) -> None:
-        if self._detectors:
-            super().take_rows(table, labels, origins)
-        else:
-            results = unscored(table, labels)
-            self._emit(results, self._incidents.take_unscored(results) if self._hosts else [])
-
-    def idle(self, seconds: float) -> None:
-        if self._columns or self._hosts:
-            self._emit(None, self._incidents.idle(seconds))
-
-    def finish(self) -> None:
-        super().finish()
-        if self._hosts and not self._columns:
-            self._emit(None, self._incidents.finish([]))
-
-    def announce(self) -> None:
-        """Say what can be detected already, and when the rest begins."""
-        if self._hosts is not None:
-            self._hosts.announce(self._open.end)
-
-    def save(self) -> Entries:
-        entries = super().save()
-        if self._hosts is not None:
-            entries["hosts"] = snapshot(self._hosts)
-            if "incidents" not in entries:
-                entries["incidents"] = snapshot(self._incidents, copy=False)
-        return entries
-
-    def load(self, entries: Entries) -> None:
-        super().load(entries)
-        if self._hosts is not None and "hosts" in entries:
-            restore(self._hosts, *self._incidents.without_grouping(entries["hosts"]))
