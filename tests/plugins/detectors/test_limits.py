@@ -92,10 +92,9 @@ def test_a_port_is_down_from_its_first_row_unless_it_was_never_up():
     assert not faults({"r1/e0/state": column(2), "r1/e1/state": column(1, (50, 90, 5))})
 
 
-def test_a_port_that_is_shut_down_has_no_strength():
+def test_a_port_that_is_shut_down_is_no_fault():
     state = column(1, (200, 300, 2))
-    found = departures({"r1/e0/ifOperStatus": state, "r1/e0/ifAdminStatus": state})
-    assert {(each.column, each.strength) for each in found} == {("r1/e0/ifAdminStatus", 0)}
+    assert not departures({"r1/e0/ifOperStatus": state, "r1/e0/ifAdminStatus": state})
 
 
 def test_drops_close_together_are_flapping():

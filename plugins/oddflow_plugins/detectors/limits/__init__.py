@@ -28,10 +28,9 @@ class Limits(oddflow.Detector):
     | `down` | A port that was up is down, from its first row; or a device's uptime begins anew |
     | `flapping` | A port has gone down `flaps` times, each within `flap_window` of the last |
 
-    A port that is shut down gives a `down` of strength 0 on its admin state, which tells the tracker that
-    the loss of its traffic is meant. Traffic that stays well over the capacity shows that the capacity is
-    wrong, as it often is on tunnels, and gets a notice instead. Whole numbers of errors that are neither
-    counters nor named as rates are taken as counts for a row.
+    A port whose admin state is down is meant to be down. Traffic that stays well over the capacity shows that
+    the capacity is wrong, as it often is on tunnels, and gets a notice instead. Whole numbers of errors that
+    are neither counters nor named as rates are taken as counts for a row.
 
     It has no vote beside other detectors, and does nothing for columns of which no port is known.
     """
@@ -124,18 +123,16 @@ class Limits(oddflow.Detector):
                 )
 
     def _states(self, values: np.ndarray, before: np.ndarray, rows: Rows) -> None:
-        states, admins = self._of_measure["state"], self._of_measure["admin_state"]
-        meant = np.where(np.isnan(values), before, values)[:, self._admin_of]
+        places = self._of_measure["state"]
+        cells, meant = values[:, places], np.where(np.isnan(values), before, values)[:, self._admin_of]
         shut = (self._admin_of >= 0) & (meant != 1) & ~np.isnan(meant)
+        drops = (before[:, places] == 1) & (cells != 1) & ~np.isnan(cells) & ~shut
         rules = self.calm.total_seconds(), self.flaps, self.flap_window.total_seconds()
-        for places in (states, admins):
-            cells = values[:, places]
-            drops = (before[:, places] == 1) & (cells != 1) & ~np.isnan(cells)
-            drops = drops & ~shut if places is states else drops
-            for at in self._stirring(places, drops):
-                excused = shut[:, at].tolist() if places is states else None
-                state = State(self.readings.columns[places[at]], *rules, drops[:, at].tolist(), excused)
-                self._follow(state, cells[:, at], drops[:, at], rows)
+        for at in self._stirring(places, drops):
+            state = State(
+                self.readings.columns[places[at]], *rules, drops[:, at].tolist(), shut[:, at].tolist()
+            )
+            self._follow(state, cells[:, at], drops[:, at], rows)
 
     def _stirring(self, places: np.ndarray, begins: np.ndarray) -> list[int]:
         """Positions among `places` of the few columns that need to be gone through row by row."""

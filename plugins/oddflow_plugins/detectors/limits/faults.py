@@ -145,13 +145,13 @@ class State:
     flap_window: float
     drops: list[bool]
     """The rows in which it goes down."""
-    shut: list[bool] | None
-    """The rows in which it is meant to be down. None if this is the admin state itself."""
+    shut: list[bool]
+    """The rows in which it is meant to be down."""
 
     def step(self, fault: Fault | None, value: float, at: int, rows: Rows) -> Fault | None:
         row, now = rows.numbers[at], rows.clock[at]
         fault = fault or Fault(row, row, now)
-        if self.shut is not None and self.shut[at]:
+        if self.shut[at]:
             if fault.kind:
                 fault.tell(self.column, "back", row, rows)
             return None
@@ -159,7 +159,7 @@ class State:
             if not fault.kind:
                 fault.first_row = fault.peak_row = row
             fault.count, fault.dropped_at, fault.observed, fault.expected = fault.count + 1, now, value, 1.0
-            fault.strength = 0.0 if self.shut is None else _NO_DOUBT
+            fault.strength = _NO_DOUBT
         elif not fault.kind:  # It is remembered only to count the drops.
             return fault if now - fault.last_at < self.flap_window else None
         if value != 1 and not math.isnan(value):
@@ -167,8 +167,8 @@ class State:
             if now - fault.dropped_at >= self.flap_window:  # It has stopped flapping, and stays down.
                 fault.count = 1
 
-        kind = "flapping" if fault.count >= self.flaps and self.shut is not None else "down"
-        calm = 0.0 if self.shut is None else self.calm if fault.count == 1 else self.flap_window
+        kind = "flapping" if fault.count >= self.flaps else "down"
+        calm = self.calm if fault.count == 1 else self.flap_window
         if value == 1 and fault.is_calm(calm, at, rows):
             fault.tell(self.column, "back", row, rows)
         elif kind != fault.kind or self.drops[at]:

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 import attrs
 import numpy as np
 
 import oddflow
+from oddflow_plugins.maths.clock import UNTIMED_STEP
 from oddflow_plugins.trackers.policy import wording
+from oddflow_plugins.trackers.policy.ports import BAD_PACKETS, FAULTS, Arrivals, Ports, is_loss, is_outage
 
 _MOST_NAMED = 10
 _LEAST_SHARE, _SUBJECT_SHARE = 0.01, 0.1
@@ -21,6 +23,11 @@ _SURVEY_ROWS = 1024
 """Rows between surveys of the peers' sizes, and before that at each power of two."""
 _LEAST_UNDESCRIBED = 4
 """Series of no known measure are taken for peers only as far as this many are of one size."""
+_LARGEST_SIZE = 10.0
+"""That of a broken limit, which so ranks above any surprise."""
+_SHORT_OF_A_PAGE = 0.9
+_LEAST_PORTS = 3
+"""A device is named in place of its ports if most of them fall together, and this many."""
 
 Measure = tuple[str, str]
 
@@ -35,6 +42,11 @@ class SizePolicy(oddflow.Policy):
     An incident is `info` until a series has an evidence of 1, and then a `warning`. It is `critical` if a
     series is lost, or rises with no doubt, and its change is at least `large`. A fall that leaves traffic, as
     on a holiday, is never critical.
+
+    A port that is full, down or flapping is critical whatever its size, as is a device that gives no data. A
+    rise that stays within a known capacity is not. Nothing pages on a port that is shut down, and a rise in a
+    port's errors or discards must reach `errors` and last. Where series come and go all the time, one that
+    ends is not critical, and is only `info` if it came lately.
     """
 
     transient = ("_setup", "_columns", "_groups", "_nodes", "_nodes_of")
@@ -44,6 +56,12 @@ class SizePolicy(oddflow.Policy):
     no_doubt: float = oddflow.param(
         4.0, "The evidence beyond which size, not surprise, ranks a series.", ge=1
     )
+    errors: float = oddflow.param(
+        0.1, "The errors or discards a second under which a port never pages.", ge=0
+    )
+    lasting: timedelta = oddflow.param(
+        timedelta(minutes=10), "How long they must last to be more than strays."
+    )
 
     def start(self, setup: oddflow.Setup) -> None:
         self._setup = setup
@@ -52,6 +70,7 @@ class SizePolicy(oddflow.Policy):
         self._nodes_of: dict[str, list[str]] = {}
         self.surveys: list[tuple[int, dict[Measure, float]]] = []
         """The latest, each with its row and the peers' sizes."""
+        self.ports, self.arrivals = Ports(setup.series, self.errors), Arrivals()
         self.step = 0.0
         """The usual seconds between rows, or 0 if there are no times."""
 
@@ -67,6 +86,7 @@ class SizePolicy(oddflow.Policy):
             for node, places in scored.nodes.items():
                 for at in places:
                     self._nodes_of[columns[at]].append(node)
+        self.arrivals.observe(scored.table, first, self._setup.series)
         del self.surveys[:-2]
         end = first + len(scored.table)
         early = (row for row in (2**power for power in range(3, 10)) if first <= row < end)
@@ -79,8 +99,35 @@ class SizePolicy(oddflow.Policy):
                 if times is None or len(times) < 2
                 else float(np.median(np.diff(times) / np.timedelta64(1, "s")))
             )
+        self.ports.observe(scored.table, calibrated.values, first, self.step or UNTIMED_STEP)
 
     def weigh(self, departure: oddflow.Departure) -> oddflow.Departure:
+        about = self._setup.series(departure.column)
+        if self.ports.is_meant(departure, about):
+            return departure._replace(state="accepted", strength=0.0, size=0.0)
+        if departure.kind in FAULTS:
+            return departure._replace(size=_LARGEST_SIZE)
+        departure = self._among_peers(departure)
+        if about.port and about.measure in BAD_PACKETS:
+            return self._unless_stray(departure)
+        if about.port and about.is_metadata:
+            return departure._replace(strength=min(departure.strength, _SHORT_OF_A_PAGE), size=0.0)
+        if departure.column and is_outage(departure) and self.arrivals.are_frequent(departure.first_row):
+            newcomer = self.arrivals.is_newcomer(departure.column, departure.first_row)
+            strength = min(departure.strength, _SHORT_OF_A_PAGE) if newcomer else departure.strength
+            return departure._replace(strength=strength, size=min(departure.size, self.large / 2))
+        return departure
+
+    def _unless_stray(self, departure: oddflow.Departure) -> oddflow.Departure:
+        """Beside a past of zeros one error is a great surprise, so what counts is their rate now."""
+        erring, sound = self.ports.erring.as_of(departure.column, departure.row)
+        rows = erring - sound
+        if rows >= 2 and rows * (self.step or UNTIMED_STEP) >= self.lasting.total_seconds():
+            return departure
+        last_row = int(min(max(erring, departure.first_row), departure.last_row))
+        return departure._replace(state="back", strength=0.0, size=0.0, last_row=last_row)
+
+    def _among_peers(self, departure: oddflow.Departure) -> oddflow.Departure:
         measure, strength = self._measure(departure.column), departure.strength
         # Of two surveys the smaller counts, so that one flood does not dwarf the rest.
         latest = [sizes.get(measure, 0.0) for row, sizes in self.surveys if row <= departure.row][-2:]
@@ -92,7 +139,9 @@ class SizePolicy(oddflow.Policy):
         return departure._replace(strength=strength, size=change / (peers or larger) if larger else 1.0)
 
     def judge(self, incident: oddflow.Incident, departures: Sequence[oddflow.Departure]) -> oddflow.Incident:
-        ranked = sorted(departures, key=self._weight, reverse=True)
+        ranked = sorted(
+            departures, key=lambda member: (self._rank(member), self._weight(member)), reverse=True
+        )
         lead, total = ranked[0], sum(map(self._weight, ranked)) or 1.0
         named = [(member, self._weight(member) / total) for member in ranked if member.column]
         main = [
@@ -101,12 +150,15 @@ class SizePolicy(oddflow.Policy):
             if member is lead or member.strength >= 1 or share >= _SUBJECT_SHARE
         ]
         nodes = list(dict.fromkeys(node for member in main for node in self._nodes_of.get(member.column, ())))
-        whole = self._what_is_silent(ranked, nodes)
+        silent = self._what_is_silent(ranked, nodes)
+        devices, of_devices = self._devices(ranked)
+        whole = f"No data from {silent}" if silent else of_devices
+        severity = max(map(self._severity, ranked), key=oddflow.Incident.SEVERITIES.index)
         series = [("series", member.column) for member in main[:_MOST_NAMED]]
         of_nodes = [("node", node) for node in nodes[:_MOST_NAMED]]
         voted = {*nodes, *incident.nodes}
         importance = math.hypot(
-            *(min(member.strength, self.no_doubt) * min(member.size, 10) for member in ranked)
+            *(min(member.strength, self.no_doubt) * min(member.size, _LARGEST_SIZE) for member in ranked)
         )
         return attrs.evolve(
             incident,
@@ -118,14 +170,16 @@ class SizePolicy(oddflow.Policy):
             nodes=tuple(node for node in self._nodes if node in voted) if voted else (),
             details={**incident.details, "accepted": True} if lead.state == "accepted" else incident.details,
             importance=float(f"{importance:.4g}"),
-            severity=max(map(self._severity, ranked), key=oddflow.Incident.SEVERITIES.index),
+            severity="critical" if devices and lead.kind == "silence" else severity,
             kind=wording.kind_of(lead),
             summary=wording.summary(
-                [lead, *(m for m in main if m is not lead)], whole, self._lasted(incident)
+                [(m, self._setup.series(m.column)) for m in (lead, *(m for m in main if m is not lead))],
+                whole,
+                self._lasted(incident, lead),
             ),
             subjects=tuple(
                 {"field": field, "value": value, "role": "affected"}
-                for field, value in (of_nodes + series if whole else series + of_nodes)
+                for field, value in (of_nodes + devices + series if silent else devices + series + of_nodes)
             ),
         )
 
@@ -142,23 +196,67 @@ class SizePolicy(oddflow.Policy):
                 sizes[measure] = ordered.item(rank)
         return sizes
 
+    def _rank(self, member: oddflow.Departure) -> int:
+        """Causes come before their effects: a restart, a port's state, its loss, and then its other faults."""
+        about = self._setup.series(member.column)
+        if member.kind in FAULTS:
+            return (
+                6
+                if about.measure == "uptime"
+                else {"flapping": 5, "down": 4, "saturation": 2}.get(member.kind, 1)
+            )
+        return 3 if about.port and is_loss(member, about) and about.measure in ("traffic", "packets") else 0
+
+    def _devices(self, ranked: Sequence[oddflow.Departure]) -> tuple[list[tuple[str, str]], str | None]:
+        """The devices that an incident befalls as a whole, as subjects; and the words for that, if any."""
+        lead, about = ranked[0], self._setup.series(ranked[0].column)
+        if about.measure == "uptime" and lead.kind == "down":
+            restarted = (self._setup.series(member.column) for member in ranked if member.kind == "down")
+            names, words = [each.device for each in restarted if each.measure == "uptime"], "{} restarted"
+        elif about.port and lead.kind == "silence":
+            silent = (self._setup.series(member.column) for member in ranked if member.kind == "silence")
+            names, words = self.ports.whole_devices(silent, 2), "No data from {}"
+        elif about.port and lead.kind not in FAULTS and self.ports.devices > 1:
+            falls = (
+                member for member in ranked if member.observed < member.expected and member.strength >= 1
+            )
+            fallen = (self._setup.series(member.column) for member in falls)
+            names = self.ports.whole_devices(fallen, _LEAST_PORTS) if lead.observed < lead.expected else []
+            words = f"Traffic {'stopped' if is_outage(lead) else 'fell'} on most ports of {{}}"
+        else:
+            return [], None
+        listed = ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED:,} more" * (
+            len(names) > _MOST_NAMED
+        )
+        return [("device", name) for name in names[:_MOST_NAMED]], words.format(listed) if names else None
+
     def _weight(self, member: oddflow.Departure) -> float:
         """Surprise decides among mild departures, and size among those that leave no doubt."""
         surprise = min(member.strength, self.no_doubt * (member.strength / self.no_doubt) ** 0.25)
         # A series that has stopped is the cause, and those that take up its load are effects.
-        cause = 4 if member.strength >= 1 and wording.is_outage(member) else 1
+        cause = 4 if member.strength >= 1 and is_outage(member) else 1
         return float(cause * surprise * (member.size + 1e-9) ** (min(member.strength, 1.0) / 2))
 
     def _severity(self, member: oddflow.Departure) -> Literal["info", "warning", "critical"]:
         if member.strength < 1:
             return "info"
-        kind = wording.kind_of(member)
+        kind, about = wording.kind_of(member), self._setup.series(member.column)
+        if (
+            kind in FAULTS
+        ):  # Errors are critical once they leave no doubt, and a restart is over when it is seen.
+            mild = about.measure == "uptime" or (kind == "errors" and member.strength < self.no_doubt)
+            return "warning" if mild else "critical"
+        has_room = member.expected < member.observed <= (about.capacity or -math.inf)
+        if has_room or (about.port and about.measure in BAD_PACKETS):
+            return "warning"
         grave = kind in ("outage", "silence") or (kind != "fall" and member.strength >= self.no_doubt)
         return "critical" if grave and member.size >= self.large else "warning"
 
-    def _lasted(self, incident: oddflow.Incident) -> str | None:
+    def _lasted(self, incident: oddflow.Incident, lead: oddflow.Departure) -> str | None:
         if incident.state == "open":
             return None
+        if lead.kind in FAULTS and self.step:  # The port may have been unusual for longer.
+            return wording.duration((lead.last_row - lead.first_row + 1) * self.step)
         if isinstance(incident.start, str) and isinstance(incident.end, str):
             span = datetime.fromisoformat(incident.end) - datetime.fromisoformat(incident.start)
             return wording.duration(max(span.total_seconds(), 0) + self.step)

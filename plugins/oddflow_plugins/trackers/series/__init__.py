@@ -28,6 +28,10 @@ class SeriesTracker(oddflow.Tracker):
 
     Departures that begin together are one incident. One that has several series also spreads to those that
     soon follow, unless they are far worse or are its first outage. All others are open side by side.
+
+    Descriptions come before timing. A port's series are one incident, as are a device that is silent or
+    restarts, the two ends of a link, and a lost port with those that take its load, which ends when that port
+    is back. Other devices stay apart, unless `several` move the same way together.
     """
 
     state_version = 2
@@ -55,7 +59,11 @@ class SeriesTracker(oddflow.Tracker):
 
     def start(self, setup: oddflow.Setup) -> None:
         self._setup = setup
-        self.grouping, self.timing, self.silences = Grouping(self, setup.merge_gap), Timing(), Silences()
+        self.grouping, self.timing, self.silences = (
+            Grouping(self, setup.merge_gap, setup.series),
+            Timing(),
+            Silences(),
+        )
         self.hosts = Hosts(self, setup, self.advisory)
         self.columns: tuple[str, ...] = ()
         self.detectors: tuple[str, ...] = ()
@@ -144,7 +152,9 @@ class SeriesTracker(oddflow.Tracker):
             if not begins:
                 return
         episode = self.grouping.add(source, update, linger, math.inf if silent else row + _LAPSE_ROWS)
-        if episode.first_row == update.first_row and episode.start_row != episode.first_row:
+        if episode is None:
+            return
+        if episode.start_row < 0 or (episode.first_row == update.first_row != episode.start_row):
             episode.start_row, episode.start = (
                 episode.first_row,
                 self.timing.moment(episode.first_row, scored),

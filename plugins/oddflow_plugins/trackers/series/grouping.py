@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 
 import oddflow
-from oddflow_plugins.trackers.policy.wording import EVERYTHING, is_outage
+from oddflow_plugins.trackers.policy.ports import FAULTS, is_loss, is_outage, port_of
+from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, is_of_device
+from oddflow_plugins.trackers.policy.wording import EVERYTHING
 
 _CANDIDATES = 8
 """Only the latest episodes are tried, so that the time for a departure does not grow with their number."""
@@ -44,41 +47,60 @@ class Episode:
     score: float | None = None
     detectors: set[str] = attrs.Factory(set)
     nodes: set[str] = attrs.Factory(set)
+    footprint: Footprint = attrs.Factory(Footprint)
+    effects: set[tuple[str, str]] = attrs.Factory(set)
+    """Open departures of ports that only bear the loss of others. They do not keep it open."""
 
 
 class Grouping(oddflow.Stateful):
     """`settings` has the tracker's parameters."""
 
     state_version = 2
-    transient = ("_settings", "_merge_gap")
+    transient = ("_settings", "_merge_gap", "_series")
 
-    def __init__(self, settings: Any, merge_gap: int) -> None:
-        self._settings, self._merge_gap = settings, merge_gap
+    def __init__(self, settings: Any, merge_gap: int, series: Callable[[str], oddflow.Series]) -> None:
+        self._settings, self._merge_gap, self._series = settings, merge_gap, series
         self.episodes: dict[int, Episode] = {}
         self.of_series: dict[str, int] = {}
+        self.of_device: dict[str, list[int]] = {}
+        self.outlasting: dict[tuple[str, str], int] = {}
+        """Effects that were still open when their episode closed, with the row by which they should end."""
         self.begun = 0
 
     def get_state(self) -> dict[str, Any]:
         def plain(episode: Episode) -> dict[str, Any]:
             members = [tuple(member) for member in episode.members.values()]
-            return attrs.asdict(episode, recurse=False) | {"members": members}
+            footprint = attrs.asdict(episode.footprint, recurse=False)
+            return attrs.asdict(episode, recurse=False) | {"members": members, "footprint": footprint}
 
         return super().get_state() | {"episodes": {key: plain(own) for key, own in self.episodes.items()}}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.of_series, self.begun, self.episodes = state["of_series"], state["begun"], {}
+        self.of_device, self.outlasting = state.get("of_device", {}), state.get("outlasting", {})
         for key, fields in state["episodes"].items():
+            footprint = Footprint(**fields.get("footprint", {}))
             members = {member[1]: oddflow.Departure(*member) for member in fields["members"]}
-            self.episodes[key] = Episode(**fields | {"members": members})
+            self.episodes[key] = Episode(**fields | {"members": members, "footprint": footprint})
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Version 1 kept episodes as dicts, and paged on their series' pooled strength."""
         return state | {"episodes": {key: _from_version_1(old) for key, old in state["episodes"].items()}}
 
-    def add(self, source: str, update: oddflow.Departure, linger: int, lapses: float) -> Episode:
-        column = update.column
-        episode = self.episodes.get(self.of_series.get(column, 0))
+    def add(self, source: str, update: oddflow.Departure, linger: int, lapses: float) -> Episode | None:
+        """Gives its episode, or None if it only ends what is over already."""
+        column, about = update.column, self._series(update.column)
+        if (due := self.outlasting.get((column, source))) is not None:
+            if update.state != "open" or update.last_row > due:
+                del self.outlasting[column, source]
+            if update.state != "open" or update.last_row <= due:
+                return None
+            update = update._replace(first_row=update.last_row)  # It was no mere effect after all.
+        episode = self.episodes.get(key := self.of_series.get(column, 0))
+        if episode is None and update.state != "open" and not update.strength and about.port:
+            return None
         if episode is not None and not self._stays(episode, update):
+            episode.effects.discard((column, source))
             if episode.away.pop((column, source), None) is not None and column in episode.latecomers:
                 del episode.members[column]
             episode = None
@@ -90,18 +112,30 @@ class Grouping(oddflow.Stateful):
             episode.latest_onset = max(episode.latest_onset, update.first_row)
         member = episode.members.get(column, update)
         last_row = max(member.last_row, update.last_row)
-        strongest = update if update.strength >= member.strength else member
-        episode.members[column] = strongest._replace(last_row=last_row, state=update.state)
-        episode.last_row = max(episode.last_row, last_row)
+        # A broken limit says more than any surprise, and only its own detector says when it is over.
+        strongest = max(update, member, key=lambda each: (each.kind in FAULTS, each.strength))
+        if update.kind in FAULTS:
+            since = min(update.first_row, member.first_row) if member.kind in FAULTS else update.first_row
+            episode.members[column] = strongest._replace(
+                state=update.state, first_row=since, last_row=update.last_row
+            )
+        elif member.kind not in FAULTS:
+            episode.members[column] = strongest._replace(last_row=last_row, state=update.state)
+        self._extend(key, update, about)
+        if not (is_effect := episode.footprint.is_effect(about)):
+            episode.last_row = max(episode.last_row, last_row)
         if column not in episode.latecomers:
             episode.strength = max(episode.strength, update.strength)
         if update.strength >= 1 and not episode.pages:
             episode.pages, episode.first_row = True, update.first_row
         episode.linger = max(self._merge_gap, linger * episode.pages)
         episode.away.pop((column, source), None)
-        if update.state == "open":
+        episode.effects.discard((column, source))
+        if update.state == "open" and is_effect:
+            episode.effects.add((column, source))
+        elif update.state == "open":
             episode.away[column, source] = lapses
-        return episode
+        return self._joined(key, update, about) if about.device and update.strength >= 1 else episode
 
     def close_before(self, row: int) -> list[Episode]:
         over = [
@@ -112,19 +146,31 @@ class Grouping(oddflow.Stateful):
         return [self.close(key) for key in over]
 
     def close(self, key: int) -> Episode:
-        for column in self.episodes[key].members:
+        episode = self.episodes.pop(key)
+        for column in episode.members:
             if self.of_series.get(column) == key:
                 del self.of_series[column]
-        return self.episodes.pop(key)
+        for device in episode.footprint.devices:
+            self.of_device[device].remove(key)
+            if not self.of_device[device]:
+                del self.of_device[device]
+        self.outlasting |= dict.fromkeys(sorted(episode.effects), episode.last_row + episode.linger)
+        return episode
 
     def drop(self, series: set[str]) -> None:
         """These have left the table, so they will never be back."""
         for episode in self.episodes.values():
             episode.away = {key: at for key, at in episode.away.items() if key[0] not in series}
+            episode.effects = {key for key in episode.effects if key[0] not in series}
+        self.outlasting = {key: row for key, row in self.outlasting.items() if key[0] not in series}
 
     def _stays(self, episode: Episode, update: oddflow.Departure) -> bool:
         """Whether it belongs where the same series was last."""
         member = episode.members[update.column]
+        if self._is_later_loss(episode, update):
+            return False
+        if self._explains(episode, update):
+            return True
         if member.state != "open" and update.first_row - member.last_row > episode.linger + 1:
             return False
         if update.column in episode.latecomers:
@@ -151,11 +197,102 @@ class Grouping(oddflow.Stateful):
         if EVERYTHING in episode.members:  # After a silence every forecast is stale.
             return bool(update.first_row - episode.last_row <= self._settings.together + 1)
         recent = update.first_row - episode.latest_onset <= self._settings.spread
-        return bool(recent and len(episode.members) >= self._settings.several)
+        breadth = len(episode.footprint.ports) or len(episode.members)
+        return bool(recent and breadth >= self._settings.several and update.kind not in FAULTS)
+
+    def _is_later_loss(self, episode: Episode, update: oddflow.Departure) -> bool:
+        """A port that fails long after an incident of several began must not be lost in it."""
+        about, footprint = self._series(update.column), episode.footprint
+        if (port := port_of(about)) is None or port in footprint.lost or len(footprint.ports) < 2:
+            return False
+        late = update.row - episode.first_row > self._settings.spread
+        return late and is_loss(update, about) and port[0] not in footprint.absent
+
+    def _explains(self, episode: Episode, update: oddflow.Departure) -> bool:
+        """Whether descriptions show one cause: the same port, a device that is absent, or a load that moves."""
+        about, footprint = self._series(update.column), episode.footprint
+        if (port := port_of(about)) is None or not episode.pages or self._is_later_loss(episode, update):
+            return False
+        is_early = abs(update.first_row - episode.first_row) <= self._settings.spread
+        at_its_end = abs(update.first_row - episode.last_row) <= episode.linger + 1
+        if (port[0] in footprint.absent or is_of_device(update, about)) and (is_early or at_its_end):
+            return True
+        if footprint.is_effect(about):
+            return footprint.takes_load(update, about, is_early)
+        return port in footprint.ports and (len(footprint.ports) == 1 or bool(footprint.lost) or is_early)
+
+    def _extend(self, key: int, update: oddflow.Departure, about: oddflow.Series) -> None:
+        if (port := port_of(about)) is None:
+            return
+        episode = self.episodes[key]
+        if port[0] not in episode.footprint.devices:
+            self.of_device.setdefault(port[0], []).append(key)
+        had_cause = bool(episode.footprint.lost)
+        episode.footprint.add(update, about)
+        if episode.footprint.lost and not had_cause:
+            episode.effects = {
+                each for each in episode.away if episode.footprint.is_effect(self._series(each[0]))
+            }
+            episode.away = {each: at for each, at in episode.away.items() if each not in episode.effects}
+
+    def _joined(self, key: int, update: oddflow.Departure, about: oddflow.Series) -> Episode:
+        """Episodes of other devices that began with this one are the same event if they are the two ends of
+        a link, or if several devices move the same way."""
+        episode = self.episodes[key]
+        if update.row - episode.first_row > self._settings.spread:
+            return episode
+        others = {
+            number: other
+            for number, other in itertools.islice(reversed(self.episodes.items()), _CANDIDATES)
+            if other.pages
+            and abs(other.first_row - episode.first_row) <= self._settings.together
+            and other.footprint.devices.isdisjoint(episode.footprint.devices)
+            and other.footprint.ways & episode.footprint.ways
+        }
+        devices = episode.footprint.devices.union(*(other.footprint.devices for other in others.values()))
+        if len(devices) < self._settings.several:
+            others = {
+                number: other
+                for number, other in others.items()
+                if are_two_ends(
+                    update, about, ((each, self._series(name)) for name, each in other.members.items())
+                )
+            }
+        oldest, *rest = sorted([key, *others])
+        for number in rest:
+            self._absorb(oldest, number)
+        return self.episodes[oldest]
+
+    def _absorb(self, key: int, number: int) -> None:
+        episode, other = self.episodes[key], self.episodes[number]
+        own = [column for column in other.members if self.of_series.get(column) == number]
+        episode.effects |= other.effects
+        other.effects = set()
+        self.close(number)
+        self.of_series |= dict.fromkeys(own, key)
+        for device in sorted(other.footprint.devices - episode.footprint.devices):
+            self.of_device.setdefault(device, []).append(key)
+        episode.footprint.merge(other.footprint)
+        for name in ("members", "latecomers", "away", "detectors", "nodes"):
+            getattr(episode, name).update(getattr(other, name))
+        for name in ("last_row", "latest_onset", "strength", "linger"):
+            setattr(episode, name, max(getattr(episode, name), getattr(other, name)))
 
     def _home(self, update: oddflow.Departure) -> int:
-        latest = itertools.islice(reversed(self.episodes.items()), _CANDIDATES)
-        for key, episode in sorted(latest, key=lambda item: not item[1].pages):
+        about = self._series(update.column)
+        of_device = self.of_device.get(port[0], []) if (port := port_of(about)) else []
+        for key in of_device:
+            if self._explains(self.episodes[key], update):
+                return key
+        latest = dict.fromkeys(
+            [*of_device[: -_CANDIDATES - 1 : -1], *itertools.islice(reversed(self.episodes), _CANDIDATES)]
+        )
+        for key in sorted(latest, key=lambda key: not self.episodes[key].pages):
+            episode = self.episodes[key]
+            if episode.footprint.is_apart(update, about, self._settings.several) or self._is_later_loss(
+                episode, update
+            ):
+                continue
             if self._begins_with(episode, update) or self._spreads_to(episode, update):
                 return key
         self.begun += 1

@@ -1,0 +1,102 @@
+"""The ports and devices that an incident touches, which tell a departure's cause from a coincidence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import attrs
+
+import oddflow
+from oddflow_plugins.trackers.policy.ports import Port, is_loss, port_of
+
+_LOAD_MARGIN = 1.5
+"""Other ports may gain this many times what was lost, since the load itself moves meanwhile."""
+_MIRROR_MARGIN = 0.15
+"""The two ends of a link are polled at different moments, and differ by up to this share."""
+
+
+@attrs.define
+class Footprint:
+    """It stays empty for series of which no port or device is known."""
+
+    ports: set[Port] = attrs.Factory(set)
+    devices: set[str] = attrs.Factory(set)
+    lost: dict[Port, float] = attrs.Factory(dict)
+    """The ports that are down, out or silent, with the traffic that they carried. They are the cause."""
+    groups: set[Port] = attrs.Factory(set)
+    """Those of the lost ports, each with its device."""
+    absent: set[str] = attrs.Factory(set)
+    """The devices that have restarted or fallen silent."""
+    ways: set[str] = attrs.Factory(set)
+
+    def add(self, update: oddflow.Departure, about: oddflow.Series) -> None:
+        if (port := port_of(about)) is None:
+            return
+        self.ports.add(port)
+        self.devices.add(port[0])
+        self.ways.add(_way(update, about))
+        if is_loss(update, about):
+            carried = update.expected if about.measure == "traffic" else 0.0
+            self.lost[port] = max(self.lost.get(port, 0.0), carried)
+            self.groups |= {(port[0], about.group)} if about.group else set()
+        if is_of_device(update, about):
+            self.absent.add(port[0])
+
+    def merge(self, other: Footprint) -> None:
+        for field in attrs.fields(Footprint):
+            getattr(self, field.name).update(getattr(other, field.name))
+
+    def is_effect(self, about: oddflow.Series) -> bool:
+        """Whether this series is on a port that only bears the loss of others."""
+        return bool(self.lost) and (port := port_of(about)) is not None and port not in self.lost
+
+    def takes_load(self, update: oddflow.Departure, about: oddflow.Series, is_early: bool) -> bool:
+        """Whether a port of the same device may be carrying what the lost ones did."""
+        port, lost = port_of(about), sum(self.lost.values())
+        if port is None or not self.lost or is_loss(update, about) or about.measure == "errors":
+            return False
+        in_group = (port[0], about.group) in self.groups
+        if about.measure != "traffic" or not lost:
+            return in_group or port in self.ports
+        fits = abs(update.observed - update.expected) <= _LOAD_MARGIN * lost
+        return fits and (in_group or port in self.ports or (is_early and update.observed > update.expected))
+
+    def is_apart(self, update: oddflow.Departure, about: oddflow.Series, several: int) -> bool:
+        """Whether descriptions tell it from this incident, even if the two begin together."""
+        port = port_of(about)
+        if port is None or not self.ports or port in self.ports:
+            return False
+        way = _way(update, about)
+        if port[0] not in self.devices:
+            return len(self.devices) < several or way not in self.ways
+        return "errors" not in self.ways if way == "errors" else self.ways == {"errors"}
+
+
+def is_of_device(update: oddflow.Departure, about: oddflow.Series) -> bool:
+    """A restart, or a silence: a poller loses a device, and seldom one port."""
+    return about.measure == "uptime" or update.kind == "silence"
+
+
+def are_two_ends(
+    update: oddflow.Departure,
+    about: oddflow.Series,
+    others: Iterable[tuple[oddflow.Departure, oddflow.Series]],
+) -> bool:
+    """Whether what one port sends has changed just as what another receives."""
+    if about.measure != "traffic" or not about.direction:
+        return False
+    margin = _MIRROR_MARGIN * max(update.observed, update.expected)
+    return any(
+        (far.measure, far.unit) == (about.measure, about.unit)
+        and far.direction not in ("", about.direction)
+        and abs(other.expected - update.expected) <= margin
+        and abs(other.observed - update.observed) <= margin
+        and (other.observed > other.expected) == (update.observed > update.expected)
+        for other, far in others
+    )
+
+
+def _way(update: oddflow.Departure, about: oddflow.Series) -> str:
+    if is_loss(update, about):
+        return "less"
+    return "errors" if about.measure == "errors" else "more" if update.observed > update.expected else "less"
