@@ -122,7 +122,8 @@ class Grouping(oddflow.Stateful):
         elif member.kind not in FAULTS:
             episode.members[column] = strongest._replace(last_row=last_row, state=update.state)
         self._extend(key, update, about)
-        if not (is_effect := episode.footprint.is_effect(about)):
+        is_effect = episode.footprint.is_effect(about)
+        if not is_effect and (update.strength or not about.port):
             episode.last_row = max(episode.last_row, last_row)
         if column not in episode.latecomers:
             episode.strength = max(episode.strength, update.strength)
