@@ -45,9 +45,13 @@ _LABEL = re.compile(r'(\w+)="((?:[^"\\]|\\.)*)"')
 _DEVICE_LABELS = ("hostname", "sysname", "host", "router", "instance", "agent_host", "source", "device")
 _PORT_LABELS = ("ifname", "ifdescr", "interface", "interface_name", "ifindex")
 _SLOTTED_PORT = re.compile(
-    r"(?:(?:[gx]e|et|fe)-|gi|te|fa|hu|fo|eth?|[a-z]*(?:ethernet|gige) ?)\d+/\d[\d/.:]*", re.IGNORECASE
+    r"(?:(?:[gx]e|et|fe)-|gi|te|fa|hu|fo|eth?|[a-z]*(?:ethernet|gige) ?)\d+/\d[\d/.:]*"
+    r"|\d+/[a-z]+\d+/[a-z]+\d+",
+    re.IGNORECASE,
 )
 """A port's name with slashes of its own, such as `xe-0/0/0`, whose first part is no device."""
+_PORTS_TAIL = re.compile(r"([a-z]*\d+(?:[.:]\d+)*)[ ._:-]*([a-z].*)", re.IGNORECASE)
+_PORT_WORD = re.compile(r"eth|en[ops]|bond|wlan|vlan|[agx]e\d|port", re.IGNORECASE)
 _OF_PORTS = ("errors", "discards", "state", "admin_state", "speed")
 
 
@@ -68,6 +72,8 @@ def series_named(column: str) -> Series:
     if column.endswith("}") and (labelled := _LABELLED.fullmatch(column)):
         return _from_labels(column, *labelled.groups())
     owner, _, last = re.sub(r"(?i)(?<=[a-z])/s(ec)?\b", "ps", column).rpartition("/")
+    if (tail := _PORTS_TAIL.fullmatch(last)) and _ends_port(owner, tail[1]):
+        owner, last = f"{owner}/{tail[1]}", tail[2]
     shape = re.sub(r"\d+", "0", last.lower())
     if not owner:
         return _from_words(last, shape)
@@ -81,6 +87,13 @@ def series_named(column: str) -> Series:
         # What stands before the slash may be a host, a prefix or a pair of networks.
         return _unowned(meaning)
     return Series(device, port, *meaning)
+
+
+def _ends_port(owner: str, word: str) -> bool:
+    """Whether a word after the last slash is still the port's, as in `Gi0/1 in` and `r1/eth0_rx_bytes`."""
+    if word[0].isdigit():
+        return bool(_SLOTTED_PORT.search(f"{owner}/{word}")) and owner[-1:].isdigit()
+    return bool(re.fullmatch(r"\d+/.*", owner) or (owner and "/" not in owner and _PORT_WORD.match(word)))
 
 
 def _from_labels(column: str, metric: str, pairs: str) -> Series:

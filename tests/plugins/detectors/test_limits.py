@@ -82,7 +82,7 @@ def test_errors_page_when_they_last_and_strays_do_not(form):
 def test_errors_that_grow_get_stronger():
     found = departures({"r1/e0/errors": 0.01 * 1.02 ** np.arange(ROWS) * LOAD**5})
     assert (
-        1 <= found[0].strength < 1.5 and found[-1].strength > 4 and {each.state for each in found} == {"open"}
+        1 <= found[0].strength < 2 and found[-1].strength > 4 and {each.state for each in found} == {"open"}
     )
 
 

@@ -321,5 +321,9 @@ def test_the_snmp_preset_needs_only_the_address(server, began):
     result = oddflow.run(
         server, "snmp", overrides={"source.since": iso(began), "source.until": iso(began + 60 * 399)}
     )
-    paged = {each.subjects[0]["value"] for each in result.incidents if each.severity != "info"}
-    assert "edge1/xe-0/0/0/in" in paged
+    pages = [each.summary.partition(" for ")[0] for each in result.incidents if each.severity != "info"]
+    assert sorted(pages) == [
+        "edge1 ge-0/0/1 (backup) is down",
+        "edge1 ge-0/0/3 has 2 input errors a second",
+        "edge1 xe-0/0/0 (transit) in is at 98% of 10 Gb/s",
+    ]

@@ -149,7 +149,8 @@ def test_an_incident_ends_with_its_cause_and_what_outlasts_it_is_another():
     net.stop("edge1/xe-0/0/0", 0, 30, "ifOperStatus")
     net["edge1/xe-0/0/1/in"][net.during(0, 600)] *= 1.8
     down, rise = net.pages()
-    assert (down.kind, net.span(down), rise.kind, net.span(rise)[1]) == ("down", (0, 30), "rise", 600)
+    assert (down.kind, net.span(down), rise.kind) == ("down", (0, 30), "rise")
+    assert 30 < net.span(rise)[0] < 600 <= net.span(rise)[1]
 
 
 def test_stray_errors_do_not_page_and_growing_ones_turn_critical(minutes):

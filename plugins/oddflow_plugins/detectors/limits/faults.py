@@ -128,11 +128,11 @@ class Level:
         return fault
 
     def _strength(self, value: float) -> float:
-        """1 at the limit. A load leaves no doubt at the capacity, and errors at a hundred times the limit."""
+        """1 at the limit. A load leaves no doubt at the capacity, and errors at ten times the limit."""
         if self.is_load:
             room = self.capacity - self.limit
             return 1 + (_NO_DOUBT - 1) * (min((value - self.limit) / room, 1.0) if room else 1.0)
-        return 1 + (_NO_DOUBT - 1) * math.log10(value / self.limit) / 2
+        return 1 + (_NO_DOUBT - 1) * math.log10(value / self.limit)
 
 
 @attrs.frozen

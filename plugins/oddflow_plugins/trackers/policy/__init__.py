@@ -241,9 +241,7 @@ class SizePolicy(oddflow.Policy):
         if member.strength < 1:
             return "info"
         kind, about = wording.kind_of(member), self._setup.series(member.column)
-        if (
-            kind in FAULTS
-        ):  # Errors are critical once they leave no doubt, and a restart is over when it is seen.
+        if kind in FAULTS:  # Errors are critical once they leave no doubt. A restart is over already.
             mild = about.measure == "uptime" or (kind == "errors" and member.strength < self.no_doubt)
             return "warning" if mild else "critical"
         has_room = member.expected < member.observed <= (about.capacity or -math.inf)

@@ -10,8 +10,8 @@ import attrs
 
 import oddflow
 from oddflow_plugins.trackers.policy.ports import FAULTS, is_loss, is_outage, port_of
-from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, is_of_device
 from oddflow_plugins.trackers.policy.wording import EVERYTHING
+from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, is_of_device
 
 _CANDIDATES = 8
 """Only the latest episodes are tried, so that the time for a departure does not grow with their number."""
@@ -49,7 +49,7 @@ class Episode:
     nodes: set[str] = attrs.Factory(set)
     footprint: Footprint = attrs.Factory(Footprint)
     effects: set[tuple[str, str]] = attrs.Factory(set)
-    """Open departures of ports that only bear the loss of others. They do not keep it open."""
+    """Open departures that only follow from the loss of a port. They do not keep it open."""
 
 
 class Grouping(oddflow.Stateful):
@@ -122,7 +122,9 @@ class Grouping(oddflow.Stateful):
         elif member.kind not in FAULTS:
             episode.members[column] = strongest._replace(last_row=last_row, state=update.state)
         self._extend(key, update, about)
-        is_effect = episode.footprint.is_effect(about)
+        # Forecasts are off for a while after a loss, so a slight departure is an effect even on that port.
+        is_slight = bool(about.port and episode.footprint.lost) and update.strength < 1
+        is_effect = is_slight or episode.footprint.is_effect(about)
         if not is_effect and (update.strength or not about.port):
             episode.last_row = max(episode.last_row, last_row)
         if column not in episode.latecomers:
@@ -210,7 +212,7 @@ class Grouping(oddflow.Stateful):
         return late and is_loss(update, about) and port[0] not in footprint.absent
 
     def _explains(self, episode: Episode, update: oddflow.Departure) -> bool:
-        """Whether descriptions show one cause: the same port, a device that is absent, or a load that moves."""
+        """Whether descriptions show one cause: the same port, an absent device, or a load that moves."""
         about, footprint = self._series(update.column), episode.footprint
         if (port := port_of(about)) is None or not episode.pages or self._is_later_loss(episode, update):
             return False
