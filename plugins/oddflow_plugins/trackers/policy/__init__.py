@@ -197,7 +197,7 @@ class SizePolicy(oddflow.Policy):
         return sizes
 
     def _rank(self, member: oddflow.Departure) -> int:
-        """Causes come before their effects: a restart, a port's state, its loss, and then its other faults."""
+        """Causes come before their effects: a restart, a port's state, its loss, then its other faults."""
         about = self._setup.series(member.column)
         if member.kind in FAULTS:
             return (

@@ -11,6 +11,8 @@ from oddflow_plugins.trackers.policy.ports import Port, is_loss, port_of
 
 _LOAD_MARGIN = 1.5
 """Other ports may gain this many times what was lost, since the load itself moves meanwhile."""
+_BROAD = 8
+"""With more ports than a usual LAG has, an incident is too broad to be put down to one of them."""
 _MIRROR_MARGIN = 0.15
 """The two ends of a link are polled at different moments, and differ by up to this share."""
 
@@ -46,9 +48,14 @@ class Footprint:
         for field in attrs.fields(Footprint):
             getattr(self, field.name).update(getattr(other, field.name))
 
+    @property
+    def has_cause(self) -> bool:
+        """Whether its lost ports account for it."""
+        return bool(self.lost) and (len(self.ports) <= _BROAD or bool(self.groups or self.absent))
+
     def is_effect(self, about: oddflow.Series) -> bool:
         """Whether this series is on a port that only bears the loss of others."""
-        return bool(self.lost) and (port := port_of(about)) is not None and port not in self.lost
+        return self.has_cause and (port := port_of(about)) is not None and port not in self.lost
 
     def takes_load(self, update: oddflow.Departure, about: oddflow.Series, is_early: bool) -> bool:
         """Whether a port of the same device may be carrying what the lost ones did."""

@@ -123,7 +123,7 @@ class Grouping(oddflow.Stateful):
             episode.members[column] = strongest._replace(last_row=last_row, state=update.state)
         self._extend(key, update, about)
         # Forecasts are off for a while after a loss, so a slight departure is an effect even on that port.
-        is_slight = bool(about.port and episode.footprint.lost) and update.strength < 1
+        is_slight = bool(about.port) and episode.footprint.has_cause and update.strength < 1
         is_effect = is_slight or episode.footprint.is_effect(about)
         if not is_effect and (update.strength or not about.port):
             episode.last_row = max(episode.last_row, last_row)
@@ -209,7 +209,8 @@ class Grouping(oddflow.Stateful):
         if (port := port_of(about)) is None or port in footprint.lost or len(footprint.ports) < 2:
             return False
         late = update.row - episode.first_row > self._settings.spread
-        return late and is_loss(update, about) and port[0] not in footprint.absent
+        certain = update.kind in FAULTS or footprint.has_cause or not footprint.lost
+        return late and certain and is_loss(update, about) and port[0] not in footprint.absent
 
     def _explains(self, episode: Episode, update: oddflow.Departure) -> bool:
         """Whether descriptions show one cause: the same port, an absent device, or a load that moves."""
@@ -222,7 +223,7 @@ class Grouping(oddflow.Stateful):
             return True
         if footprint.is_effect(about):
             return footprint.takes_load(update, about, is_early)
-        return port in footprint.ports and (len(footprint.ports) == 1 or bool(footprint.lost) or is_early)
+        return port in footprint.ports and (len(footprint.ports) == 1 or footprint.has_cause or is_early)
 
     def _extend(self, key: int, update: oddflow.Departure, about: oddflow.Series) -> None:
         if (port := port_of(about)) is None:
@@ -230,9 +231,9 @@ class Grouping(oddflow.Stateful):
         episode = self.episodes[key]
         if port[0] not in episode.footprint.devices:
             self.of_device.setdefault(port[0], []).append(key)
-        had_cause = bool(episode.footprint.lost)
+        had_cause = episode.footprint.has_cause
         episode.footprint.add(update, about)
-        if episode.footprint.lost and not had_cause:
+        if episode.footprint.has_cause and not had_cause:
             episode.effects = {
                 each for each in episode.away if episode.footprint.is_effect(self._series(each[0]))
             }
