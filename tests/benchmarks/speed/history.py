@@ -109,8 +109,8 @@ def lookup(series=10_000, rows=30 * _DAY):
 
 def main(part=None):
     if part in (None, "cost"):
-        cost(10, 600, 3)  # Compiles.
-        for shape in ((150, 8000, 0), (10_000, 900, 260)):
+        cost(150, 4000, 3)  # Compiles.
+        for shape in ((150, 40_000, 0), (10_000, 900, 260)):
             for what, share in cost(*shape).items():
                 report(
                     f"history of {shape[0]:,} series, {what}", "the whole service", share, 0.2, at_most=True

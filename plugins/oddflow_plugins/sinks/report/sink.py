@@ -35,7 +35,7 @@ from oddflow_plugins.sinks.serving import Server
 
 # These bound the timeline and the series at about 8 MB of the file and 18 MB of the state.
 _MOST_POINTS, _MOST_LINE_VALUES = 16384, 600_000
-_MOST_SERIES_STEPS, _MOST_SERIES_CELLS = 2048, 400_000
+_MOST_SERIES_STEPS, _MOST_SERIES_CELLS = 4096, 400_000
 _SECONDS_BETWEEN_REWRITES = 60
 
 
