@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import restore, snapshot
@@ -39,7 +40,7 @@ class HostRig:
         return self.play(self.eventful)
 
     def stages(self) -> tuple[RecordDetectors, IncidentStage]:
-        manifest = load_manifest({"bin": "1m", "warmup": 30, "incidents": {}})
+        manifest = load_manifest({"bin": "1m", "warmup": 30} | {key: {} for key in SLOTS})
         manifest = attrs.evolve(manifest, record_detectors=(self.subject.spec,))
         return RecordDetectors(manifest, Journal(), live=False), IncidentStage(
             manifest, Journal(), live=False
