@@ -7,7 +7,7 @@ import struct
 import polars as pl
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 
 EPOCH = 1_700_000_000
 

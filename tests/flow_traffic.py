@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.intake import with_source
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._input.table import table_builder

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.watcher import Watcher
 

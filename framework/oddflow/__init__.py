@@ -6,9 +6,7 @@ from oddflow._api.model import Model, fit, load
 from oddflow._api.result import Result
 from oddflow._api.stream import Step, Stream
 from oddflow._core.contract.component import Setup, param
-from oddflow._core.contract.data import Chunk, Departure, Images, Verdicts, Votes
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.contract.findings import Finding
+from oddflow._core.contract.data import Chunk, Departure, Images, Series, Verdicts, Votes
 from oddflow._core.contract.hooks import hookimpl
 from oddflow._core.contract.kinds import (
     Calibrator,
@@ -21,10 +19,10 @@ from oddflow._core.contract.kinds import (
     Source,
     Tracker,
 )
-from oddflow._core.contract.records import Bins, Records
+from oddflow._core.contract.messages import InputError, ManifestError, OddflowError
+from oddflow._core.contract.records import Bins, Finding, Records
 from oddflow._core.contract.results import Contributor, Evidence, Incident, Results, Run
 from oddflow._core.contract.scored import Calibrated, Scored
-from oddflow._core.contract.series import Series
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.registry import plugin
 from oddflow._evaluation.benchmark import benchmark

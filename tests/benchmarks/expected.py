@@ -13,7 +13,7 @@ from collections import Counter, defaultdict
 import attrs
 import numpy as np
 
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._evaluation.measures import count_incidents
 from oddflow._evaluation.study import Case, Study, separate_cases, unless_refused
 from oddflow._input.frames import as_inputs

@@ -16,7 +16,7 @@ sys.modules["oddflow"].__path__ = [sys.argv[1]]
 
 from oddflow._core import registry
 from oddflow._core.contract.data import Chunk, Verdicts
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.kinds import KINDS, SLOTS, Detector
 from oddflow._core.manifest.checking import read_settings, read_stages
 from oddflow._core.manifest.wiring import checked_wiring

@@ -8,7 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._scale import nodes, pool
 from oddflow._service.state import background, store
 from oddflow._service.state.checkpoint import Checkpoint

@@ -81,8 +81,8 @@ def test_two_packages_cannot_both_declare_a_default(third_party, tmp_path):
     )
     with pytest.raises(oddflow.ManifestError, match="oddflow and third-party declare different default"):
         load_manifest(manifest)
-    assert load_manifest(manifest | {"disable": ["oddflow:defaults"]}).tracker.plugin.name == "alarm-runs"
-    with pytest.raises(oddflow.ManifestError, match="incidents: no installed package declares a default"):
+    assert load_manifest(manifest | {"disable": ["series"]}).tracker.plugin.name == "alarm-runs"
+    with pytest.raises(oddflow.ManifestError, match="no installed package declares a default"):
         load_manifest(manifest | {"disable": ["defaults", "theirs"]})
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.priming import Primer
 from tests.framework.test_service_kills import status_of

@@ -1,6 +1,6 @@
 import numpy as np
 
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 
 def test_memory_is_used_again_only_when_its_last_view_has_gone():

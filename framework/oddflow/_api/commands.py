@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from oddflow._api.extraction import Features, features_frame
 from oddflow._api.result import Collector, Result
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.manifest import Manifest
 from oddflow._input.descriptions import described
 from oddflow._input.driver import Driver

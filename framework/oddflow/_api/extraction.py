@@ -10,7 +10,7 @@ import numpy as np
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, Origins
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.results import number_column, time_column
 from oddflow._core.detection.graph import Graph, Inputs
 from oddflow._core.detection.outputs import StageOutput

@@ -21,9 +21,8 @@ from oddflow._api.result import Collector, Result
 from oddflow._core.columns import Origins, has_values
 from oddflow._core.contract.component import Component
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import InputError, ManifestError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import InputError, Journal, ManifestError
 from oddflow._core.contract.results import Incident, Results, iso_times
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.checking import Document

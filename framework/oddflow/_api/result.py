@@ -14,8 +14,8 @@ import numpy as np
 from oddflow._api.figures import legend, new_figure
 from oddflow._core.contract.component import Setup
 from oddflow._core.contract.data import Floats
-from oddflow._core.contract.errors import InputError, OddflowError, suggest
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import InputError, OddflowError, suggest
 from oddflow._core.contract.results import Incident, Results, Run, details_frame, scores_frame
 from oddflow._core.manifest import Manifest
 from oddflow._core.registry import Registry

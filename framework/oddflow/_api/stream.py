@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 from oddflow._api.commands import logging_journal, manifest_with
 from oddflow._core.columns import Origins
 from oddflow._core.contract.data import Chunk, Flags, Floats, Times
-from oddflow._core.contract.errors import InputError, ManifestError, suggest
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal, ManifestError, suggest
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.manifest import Manifest

@@ -13,8 +13,7 @@ from typing import Any
 import click
 
 from oddflow._cli.terminal import say
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.contract.secrets import hide_secrets
+from oddflow._core.contract.messages import InputError, ManifestError, OddflowError, hide_secrets
 
 _COMMANDS = (
     "demo", "run", "watch", "control", "features", "fit", "score", "evaluate", "benchmark", "tune",

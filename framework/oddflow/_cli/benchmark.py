@@ -7,7 +7,7 @@ import click
 from oddflow._cli.evaluate import inject_option, manifests_option, seed_option
 from oddflow._cli.options import output_option, reading_options, worker_options
 from oddflow._cli.terminal import show, show_table
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._evaluation.benchmark import benchmark
 
 

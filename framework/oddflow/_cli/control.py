@@ -11,7 +11,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 import click
 
 from oddflow._cli.terminal import show, show_table
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 
 _comment = click.option("--comment", help="Why, for whoever reads it later.")
 _undo = click.option("--undo", is_flag=True, help="Take it back.")

@@ -13,9 +13,8 @@ from oddflow._api.commands import logging_journal, manifest_with, read_features
 from oddflow._cli.options import manifest_option, reading_options, refuse_to_overwrite, worker_options
 from oddflow._cli.summary import count_lines
 from oddflow._cli.terminal import say
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.results import write_csv
 from oddflow._input.inputs import Input
 from oddflow._scale.workers import open_workers

@@ -10,7 +10,7 @@ import click
 from oddflow._api.commands import logging_journal
 from oddflow._cli.options import set_option
 from oddflow._cli.terminal import show
-from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
+from oddflow._core.manifest import SOURCE, Manifest, StageSpec
 from oddflow._core.parameters import format_duration
 from oddflow._input.descriptions import described
 from oddflow._input.manifests.documents import preset_path

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._input.manifests.documents import parse_toml
 
 Function = TypeVar("Function", bound=Callable[..., Any])

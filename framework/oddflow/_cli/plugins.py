@@ -12,9 +12,8 @@ import attrs
 import click
 
 from oddflow._cli.terminal import show, show_table
-from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import KINDS
-from oddflow._core.contract.secrets import is_secret
+from oddflow._core.contract.messages import ManifestError, is_secret, suggest
 from oddflow._core.parameters import default_of, describe_bounds, describe_type, fields_of, to_manifest
 from oddflow._core.registry import Plugin, Registry
 

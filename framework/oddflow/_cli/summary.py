@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from oddflow._cli.terminal import show, show_table
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.results import Incident, Results, Run
 from oddflow._input.inputs import Input
 

@@ -21,7 +21,7 @@ from oddflow._cli.options import (
     worker_options,
 )
 from oddflow._cli.terminal import show
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._evaluation import tuning
 from oddflow._evaluation.study import Case, Study, listed_cases, separate_cases
 from oddflow._evaluation.tuning import Choices, Range, Space

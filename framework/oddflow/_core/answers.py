@@ -11,8 +11,8 @@ import numpy as np
 
 from oddflow._core.contract.component import Setup
 from oddflow._core.contract.data import NO_ROWS, NO_SCORE, Chunk, Floats, Integers, Verdicts
-from oddflow._core.contract.errors import StageError
 from oddflow._core.contract.kinds import Extractor, defines_fit
+from oddflow._core.contract.messages import StageError
 from oddflow._core.contract.stateful import Stateful
 
 # Infinity has no place in JSON, and a fuser must be able to add and divide scores.

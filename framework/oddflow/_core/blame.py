@@ -6,8 +6,13 @@ from contextlib import contextmanager
 
 from oddflow._core.contract.component import Component
 from oddflow._core.contract.data import NO_ROWS, Integers
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError, StageError
-from oddflow._core.contract.secrets import hide_secrets_in
+from oddflow._core.contract.messages import (
+    InputError,
+    ManifestError,
+    OddflowError,
+    StageError,
+    hide_secrets_in,
+)
 from oddflow._core.parameters import fields_of
 
 

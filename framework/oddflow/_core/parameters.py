@@ -16,8 +16,7 @@ from typing import Any, Literal
 import attrs
 import cattrs
 
-from oddflow._core.contract.errors import ManifestError, suggest
-from oddflow._core.contract.secrets import is_secret
+from oddflow._core.contract.messages import ManifestError, is_secret, suggest
 
 _UNITS = {"w": 604800.0, "d": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
 _NAMES: dict[Any, str] = {

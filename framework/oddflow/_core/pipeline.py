@@ -11,7 +11,7 @@ import numpy as np
 from oddflow._core.buffers import OpenRows, RecentRows, RowBuffer
 from oddflow._core.columns import Columns, Origins, has_values, with_columns
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.detection.ensemble import Ensemble

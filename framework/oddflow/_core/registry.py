@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import importlib.util
+import json
 import os
 import sys
 import traceback
@@ -16,8 +17,8 @@ import pluggy
 
 from oddflow._core.contract import hooks as hook_specs
 from oddflow._core.contract.component import API_VERSION, Component
-from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import KINDS, plural
+from oddflow._core.contract.messages import ManifestError, suggest
 
 GROUP = "oddflow"
 
@@ -74,12 +75,14 @@ class Registry:
         """The names that the hook `oddflow_defaults` gives for this kind."""
         self._load_where(lambda entry: False)
         declared = self._defaults.get(kind, {(): ""})
-        if len(declared) > 1:
+        enabled = [names for names in declared if not self._disabled.issuperset(names)]
+        if len(enabled) > 1:
+            rivals = " and ".join(sorted(declared[names] for names in enabled))
             raise ManifestError(
-                f"{' and '.join(sorted(declared.values()))} declare different default {plural(kind)}. "
-                "Uninstall one, or name it in `disable`."
+                f"{rivals} declare different default {plural(kind)}. Uninstall one, or put "
+                f"disable = {json.dumps(enabled[0])} in the manifest."
             )
-        return next(iter(declared))
+        return next(iter(enabled or declared))
 
     def default(self, kind: str) -> str:
         if not (names := self.defaults(kind)):

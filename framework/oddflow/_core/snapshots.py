@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-from oddflow._core.contract.errors import StageError
+from oddflow._core.contract.messages import StageError
 from oddflow._core.contract.stateful import Arrays, Stateful, restore, snapshot
 
 Entry = tuple[Any, Arrays]

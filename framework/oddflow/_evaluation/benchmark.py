@@ -18,9 +18,7 @@ from typing import Any
 import attrs
 
 from oddflow._api.commands import logging_journal, manifest_with
-from oddflow._core.contract.errors import InputError, OddflowError
-from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.secrets import hide_secrets
+from oddflow._core.contract.messages import InputError, Journal, OddflowError, hide_secrets
 from oddflow._core.manifest import Manifest
 from oddflow._evaluation.measures import Measures, measure
 from oddflow._evaluation.standings import Benchmark

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from oddflow._api.commands import logging_journal, manifest_and_inputs, named_inputs
 from oddflow._api.figures import legend, new_figure
 from oddflow._api.model import Model, scoring_manifest_and_inputs
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._core.manifest import Manifest
 from oddflow._evaluation.measures import Measures, Ranking, measure, ranked
 from oddflow._evaluation.study import Case, Study, name_of, unless_refused

@@ -15,7 +15,7 @@ import numpy as np
 
 from oddflow._core.columns import has_values
 from oddflow._core.contract.data import Chunk, Flags, Floats
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._core.contract.results import Incident
 from oddflow._evaluation.truth import Event, Truth, runs_of
 from oddflow._evaluation.vus import vus_pr, widest_buffer

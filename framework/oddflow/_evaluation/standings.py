@@ -14,7 +14,7 @@ import numpy as np
 
 from oddflow._api.figures import new_figure
 from oddflow._core.contract.data import Floats
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._evaluation.measures import RATIOS
 
 if TYPE_CHECKING:

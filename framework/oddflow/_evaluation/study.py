@@ -14,9 +14,8 @@ import numpy as np
 from oddflow._api.model import Model, scoring_job
 from oddflow._core.columns import Columns, Origins, has_values, with_columns
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import InputError, Journal, ManifestError, OddflowError
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.manifest import Manifest

@@ -14,7 +14,7 @@ import numpy as np
 
 from oddflow._core.columns import has_values
 from oddflow._core.contract.data import Chunk, Flags, Floats
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 
 _KINDS = ("spike", "flood", "outage", "shift")
 _LONGEST = 6

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
+from oddflow._core.contract.messages import InputError, ManifestError, OddflowError
 from oddflow._core.manifest import Manifest
 from oddflow._core.parameters import fields_of
 from oddflow._evaluation.measures import Basis, Measures, measure, pooled

@@ -10,8 +10,7 @@ import numpy as np
 
 from oddflow._core.blame import blaming
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import StageError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.scored import Scored
 from oddflow._core.manifest import Manifest, StageSpec

@@ -8,8 +8,8 @@ import attrs
 
 from oddflow._core.columns import Origins
 from oddflow._core.contract.data import EMPTY, Chunk, Floats
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Extractor
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.stateful import restore, snapshot

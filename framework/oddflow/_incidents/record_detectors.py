@@ -15,10 +15,8 @@ import numpy as np
 from oddflow._core.blame import blaming
 from oddflow._core.contract.component import Setup
 from oddflow._core.contract.data import Floats, Integers
-from oddflow._core.contract.errors import OddflowError, StageError
-from oddflow._core.contract.findings import Finding
-from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.records import Records
+from oddflow._core.contract.messages import Journal, OddflowError, StageError
+from oddflow._core.contract.records import Finding, Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
 from oddflow._core.manifest import Manifest, StageSpec

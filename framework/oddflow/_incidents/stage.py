@@ -12,9 +12,8 @@ import numpy as np
 
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.contract.data import Chunk, Departure, Floats
-from oddflow._core.contract.findings import Finding
-from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.records import Records
+from oddflow._core.contract.messages import Journal
+from oddflow._core.contract.records import Finding, Records
 from oddflow._core.contract.results import Incident, Results
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful, restore, snapshot

@@ -10,11 +10,9 @@ import numpy as np
 
 from oddflow._core.blame import blaming
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import StageError
-from oddflow._core.contract.findings import Finding
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Policy, Tracker
-from oddflow._core.contract.records import Records
+from oddflow._core.contract.messages import Journal, StageError
+from oddflow._core.contract.records import Finding, Records
 from oddflow._core.contract.results import MISSING, OK, Incident, Results
 from oddflow._core.contract.scored import Scored
 from oddflow._core.contract.stateful import Stateful, restore, snapshot

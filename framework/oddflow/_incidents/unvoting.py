@@ -7,8 +7,7 @@ from typing import Any
 from oddflow._core.blame import blaming
 from oddflow._core.columns import Columns, positions
 from oddflow._core.contract.data import Chunk, Departure, Verdicts
-from oddflow._core.contract.errors import StageError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Entries, Saved, entry
 

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import attrs
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 
 LONGEST_BLOCK = 2**20
 """bzip2 gives nothing until it has a whole block, which may be nearly this long."""

@@ -15,10 +15,8 @@ import attrs
 import numpy as np
 
 from oddflow._core.columns import Columns
-from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import ManifestError, suggest
-from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.series import Catalogue, Series
+from oddflow._core.contract.data import Catalogue, Chunk, Floats, Series
+from oddflow._core.contract.messages import Journal, ManifestError, suggest
 from oddflow._core.manifest import Manifest
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.names import series_named

@@ -9,8 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.manifest import Manifest
 from oddflow._core.pipeline import Consumer

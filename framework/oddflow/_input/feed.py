@@ -12,11 +12,9 @@ import numpy as np
 
 from oddflow._core.columns import with_columns
 from oddflow._core.contract.data import Chunk, Floats
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.stateful import restore, snapshot
-from oddflow._core.manifest import SOURCE, StageSpec
-from oddflow._core.manifest.model import NamedSource
+from oddflow._core.manifest import SOURCE, NamedSource, StageSpec
 from oddflow._core.pipeline import Consumer
 from oddflow._core.snapshots import Entries, Saved, entry
 from oddflow._input.driver import Driver

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._input.compression import LONGEST_BLOCK, Codec, codec_of, unpacked_start
 
 POLL_SECONDS = 0.05

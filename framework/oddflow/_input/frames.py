@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._input.inputs import Input
 
 _FLOAT = np.dtype(np.float64)

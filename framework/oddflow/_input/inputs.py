@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._input.compression import LONGEST_BLOCK, Unpacked, codec_of, unpacked_start
 
 if TYPE_CHECKING:

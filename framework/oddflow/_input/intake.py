@@ -8,8 +8,7 @@ from datetime import timedelta
 import attrs
 
 from oddflow._core.blame import blame, blaming
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal, ManifestError, OddflowError
 from oddflow._core.manifest import SOURCE, Manifest, StageSpec
 from oddflow._core.manifest.checking import stage_spec
 from oddflow._core.manifest.wiring import check_forms, reading_from, row_readers

@@ -12,11 +12,9 @@ import numpy as np
 
 from oddflow._core.columns import Columns, positions
 from oddflow._core.contract.component import Setup
-from oddflow._core.contract.data import Chunk, Integers
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.data import Catalogue, Chunk, Integers, Series
 from oddflow._core.contract.kinds import Extractor, Source
-from oddflow._core.contract.series import Catalogue, Series
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._input.feed import FOREVER, MICROSECOND, NEVER, Feed
 from oddflow._input.frames import as_inputs
 from oddflow._input.inputs import Input, Request

@@ -6,7 +6,7 @@ import functools
 import re
 from typing import NamedTuple
 
-from oddflow._core.contract.series import UNKNOWN, Series
+from oddflow._core.contract.data import UNKNOWN, Series
 
 # The first that fits is taken, since `error_packets` counts errors and not packets.
 _MEASURES = {

@@ -14,8 +14,8 @@ import attrs
 import numpy as np
 
 from oddflow._core.contract.data import Chunk, Images
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Source
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.stateful import Stateful, restore, snapshot
 from oddflow._input.following import HEAD_BYTES, TAIL_BYTES, GrowingFile, head_size

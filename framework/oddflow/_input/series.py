@@ -10,7 +10,7 @@ import numpy as np
 
 from oddflow._core.columns import Columns, positions, surely_finite, with_columns
 from oddflow._core.contract.data import Chunk, Flags, Floats, Integers
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.detection.warmup import UNTIMED_STEP
 from oddflow._core.manifest import Settings
 from oddflow._core.parameters import format_duration

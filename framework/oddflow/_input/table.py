@@ -13,11 +13,9 @@ from oddflow._core.answers import as_chunk
 from oddflow._core.blame import blaming
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, Origins, with_columns
-from oddflow._core.contract.data import Chunk, Images, Times
-from oddflow._core.contract.errors import StageError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.data import Catalogue, Chunk, Images, Times
+from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.contract.records import Bins, Records
-from oddflow._core.contract.series import Catalogue
 from oddflow._core.detection.outputs import joined_columns
 from oddflow._core.manifest import SOURCE, Manifest, Settings
 from oddflow._core.snapshots import Entries, Saved, entry

@@ -12,8 +12,7 @@ import numpy as np
 
 from oddflow._core.columns import positions
 from oddflow._core.contract.data import EMPTY, Chunk, Integers
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.results import iso_times
 from oddflow._core.manifest import Settings
 from oddflow._core.snapshots import Entries, Saved, entry

@@ -14,9 +14,8 @@ import numpy as np
 from oddflow._core.columns import Columns, Positions, picked, positions
 from oddflow._core.contract.component import Setup
 from oddflow._core.contract.data import Chunk, Flags, Floats, Integers, Verdicts
-from oddflow._core.contract.errors import StageError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Detector, defines_fit
+from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import SOURCE, Manifest, Nodes, StageSpec

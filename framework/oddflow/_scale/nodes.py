@@ -13,8 +13,7 @@ import numpy as np
 from oddflow._core.buffers import OpenRows
 from oddflow._core.columns import Columns, Origins, Positions, positions
 from oddflow._core.contract.data import Chunk, Departure, Floats
-from oddflow._core.contract.errors import ManifestError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, ManifestError
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.fusion import Decisions, Fusion
 from oddflow._core.detection.stages import Figure

@@ -16,7 +16,7 @@ from oddflow._core.answers import Threshold, as_verdicts
 from oddflow._core.blame import blaming
 from oddflow._core.columns import Columns, Positions
 from oddflow._core.contract.data import Chunk, Departure, Flags, Floats, Integers, Verdicts, Votes
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.results import MISSING, OK, WARMUP
 from oddflow._core.detection.fusers import FuserStage, VoteArrays, blank_votes, enter
 from oddflow._core.detection.stages import Figure

@@ -10,8 +10,7 @@ import attrs
 
 from oddflow._core.blame import blame
 from oddflow._core.contract.data import Chunk
-from oddflow._core.contract.errors import InputError, OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal, OddflowError
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.snapshots import Entry, same

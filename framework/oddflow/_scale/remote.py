@@ -7,8 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from oddflow._core.contract.errors import OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, OddflowError
 from oddflow._core.detection.voters import DetectionOptions
 from oddflow._core.manifest import Manifest
 from oddflow._input.descriptions import described

@@ -9,8 +9,7 @@ import numpy as np
 
 from oddflow._core.columns import Columns, Origins, Positions
 from oddflow._core.contract.data import Chunk, Departure, Flags, Floats, Integers
-from oddflow._core.contract.errors import OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, OddflowError
 from oddflow._core.detection.ensemble import Ensemble
 from oddflow._core.detection.fusers import VoteArrays, blank_votes
 from oddflow._core.detection.fusion import Decisions

@@ -20,8 +20,8 @@ from typing import Any, TypeVar
 
 import attrs
 
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.manifest.model import SOURCE, Manifest
+from oddflow._core.contract.messages import InputError, ManifestError, OddflowError
+from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.parameters import Folders
 from oddflow._input.intake import wired_to
 from oddflow._input.manifests.loading import parse_manifest

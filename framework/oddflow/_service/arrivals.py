@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._input.following import POLL_SECONDS, GrowingFile, Host, Pipe, is_text
 from oddflow._input.inputs import Input
 from oddflow._input.position import Mark, Position, is_read

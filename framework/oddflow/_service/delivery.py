@@ -9,8 +9,8 @@ from typing import Any, NotRequired, TypedDict
 
 from oddflow._core.contract.component import Setup, param
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import hide_secrets
 from oddflow._core.contract.results import Incident, Results, Run, Severity
-from oddflow._core.contract.secrets import hide_secrets
 from oddflow._service.outbox import Message, Outbox
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 60.0

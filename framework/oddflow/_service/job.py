@@ -9,9 +9,8 @@ from pathlib import Path
 
 import attrs
 
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import InputError, Journal, ManifestError, OddflowError
 from oddflow._core.contract.results import Incident, Results, Run
 from oddflow._core.manifest import Manifest
 from oddflow._core.pipeline import PipelineOptions

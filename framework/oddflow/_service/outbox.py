@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from oddflow._core.contract.errors import OddflowError
+from oddflow._core.contract.messages import OddflowError
 
 Message = dict[str, Any]
 """An incident, as in `alerts.jsonl`."""

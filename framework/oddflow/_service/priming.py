@@ -8,7 +8,7 @@ from pathlib import Path
 
 import attrs
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._core.manifest import SOURCE
 from oddflow._input.inputs import Input
 from oddflow._input.intake import recognised

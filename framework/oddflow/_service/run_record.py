@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.manifest.checking import Document
 from oddflow._core.registry import kind_of

@@ -5,8 +5,7 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.stateful import snapshot
 from oddflow._core.snapshots import split_key
 from oddflow._input.position import Position

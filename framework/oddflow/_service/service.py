@@ -11,8 +11,7 @@ from typing import Any
 
 import attrs
 
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.stateful import restore
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._input.following import GrowingFile, Interrupted

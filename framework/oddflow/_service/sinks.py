@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from oddflow._core.blame import blame, blaming
-from oddflow._core.contract.errors import OddflowError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Sink
+from oddflow._core.contract.messages import Journal, OddflowError
 from oddflow._core.contract.results import Incident, Results, Run
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.manifest import Manifest, StageSpec

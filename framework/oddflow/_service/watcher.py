@@ -10,8 +10,7 @@ from pathlib import Path
 
 import attrs
 
-from oddflow._core.contract.errors import InputError, ManifestError, OddflowError
-from oddflow._core.contract.secrets import hide_secrets
+from oddflow._core.contract.messages import InputError, ManifestError, OddflowError, hide_secrets
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._input.descriptions import Descriptions
 from oddflow._input.following import Interrupted

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import SLOTS
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.results import Incident
 from oddflow._core.contract.stateful import restore, snapshot

@@ -20,9 +20,8 @@ import numpy as np
 
 from oddflow._core.answers import as_chunk
 from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Verdicts
-from oddflow._core.contract.errors import StageError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import Detector, defines_fit
+from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.contract.results import OK, Incident, Results, Run
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.detection.fusers import FuserStage

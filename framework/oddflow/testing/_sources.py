@@ -13,8 +13,7 @@ import numpy as np
 
 from oddflow._core.contract.component import Setup
 from oddflow._core.contract.data import Chunk, Images
-from oddflow._core.contract.errors import InputError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal
 from oddflow._core.contract.records import Records
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow._core.manifest import Settings

@@ -18,8 +18,8 @@ import numpy as np
 from oddflow._api.commands import run
 from oddflow._core.columns import with_columns
 from oddflow._core.contract.data import Chunk, Floats, Images
-from oddflow._core.contract.errors import InputError
 from oddflow._core.contract.kinds import Detector, Source, defines_fit
+from oddflow._core.contract.messages import InputError
 from oddflow._core.contract.records import Records
 from oddflow._input.inputs import Input, Request
 from oddflow.testing import _samples

@@ -12,7 +12,7 @@ from typing import Any
 
 import attrs
 
-from oddflow._core.contract.errors import ManifestError, OddflowError, suggest
+from oddflow._core.contract.messages import ManifestError, OddflowError, suggest
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.manifest.checking import stage_spec
 from oddflow._core.parameters import fields_of

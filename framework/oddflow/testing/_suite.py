@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from oddflow._core.contract.errors import OddflowError, suggest
+from oddflow._core.contract.messages import OddflowError, suggest
 from oddflow._core.parameters import fields_of
 from oddflow.testing import _hosts, _sources, _stages
 from oddflow.testing._stages import Rig

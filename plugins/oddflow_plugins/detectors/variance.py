@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.maths.columns import Places, rearranged, replaced
+from oddflow_plugins.maths.columns import Floats, Places, centre_and_spread, rearranged, replaced, some_of
 from oddflow_plugins.maths.schedule import Schedule
-from oddflow_plugins.maths.spread import Floats, centre_and_spread, some_of
 
 # A symbol's group counts this many more rows of the column's own spread, since it may have one row or none.
 _PRIOR_ROWS = 2

@@ -7,7 +7,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.esd.search import LocalSamples, Rule, SlidingSearch, get_esd
 from oddflow_plugins.detectors.esd.spectrum import Floats
-from oddflow_plugins.maths.memory import require_window
+from oddflow_plugins.maths.machine import require_window
 
 
 class EsdReduce(oddflow.Extractor):

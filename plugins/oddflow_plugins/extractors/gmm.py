@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.maths.columns import Places, rearranged, replaced
+from oddflow_plugins.maths.columns import Floats, Places, centre_and_spread, rearranged, replaced, some_of
 from oddflow_plugins.maths.schedule import Schedule
-from oddflow_plugins.maths.spread import Floats, centre_and_spread, some_of
 
 # Added to each variance, in standard units, so that no component collapses on a repeated value.
 _LEAST_VARIANCE = 1e-3

@@ -8,7 +8,7 @@ import oddflow
 from oddflow_plugins.fusers.weighted_vote import WeightedVote
 from oddflow_plugins.maths.columns import Places, rearranged
 from oddflow_plugins.maths.counters import for_kernels
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 _MOST_ROWS_BETWEEN_FITS = 2048
 

@@ -3,6 +3,10 @@
 With no wrappers they compile sooner, and Numba need not count references to their arrays at every call.
 """
 
+from __future__ import annotations
+
+import numpy as np
+
 import oddflow
 
 STEP = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
@@ -26,3 +30,12 @@ def where(condition: bool, chosen: float, other: float) -> float:
 def flushed(average: float) -> float:
     """A moving average that fades reaches zero, and not the subnormal numbers, which are very slow."""
     return (average + 1e-200) - 1e-200
+
+
+@oddflow.compiled(**STEP, forceinline=True, fastmath={"reassoc"})
+def summed(values: np.ndarray, first: int, end: int) -> float:
+    """Of the values from `first` up to `end`. Being free to add in any order, it adds several at a time."""
+    total = 0.0
+    for at in range(np.uint64(first), np.uint64(end)):
+        total += values[at]
+    return total

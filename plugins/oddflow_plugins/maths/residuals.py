@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.compiling import where
-from oddflow_plugins.maths.sums import summed
+from oddflow_plugins.maths.compiling import summed, where
 
 _MEMORY = 1000.0
 """Rows over which a scale is learned."""

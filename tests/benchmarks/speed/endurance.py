@@ -49,7 +49,7 @@ def fixed_job():
 def serve(folder, manifest, marks):
     """At each of the `marks`, in rows: the rows read, CPU seconds, peak MB, the checkpoint's bytes, and the
     fixed job's seconds so far."""
-    from oddflow._core.contract.journal import Journal
+    from oddflow._core.contract.messages import Journal
     from oddflow._input.manifests.loading import load_manifest
     from oddflow._service.watcher import Watcher
 

@@ -20,7 +20,7 @@ import polars as pl
 
 import oddflow
 from oddflow._cli import main as command
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.job import Job
 from tests import flow_traffic

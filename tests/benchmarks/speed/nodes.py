@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.service import Service
 from tests.benchmarks.measure import in_turns, isolated, report

@@ -10,7 +10,7 @@ import polars as pl
 
 import oddflow
 from oddflow._cli import main as command
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.pipeline import PipelineOptions
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._scale.nodes import ScaledPipeline

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from oddflow._api.commands import read_features
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.frames import as_inputs
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._scale.workers import open_workers

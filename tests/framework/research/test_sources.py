@@ -9,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.manifests.loading import load_manifest
 from oddflow._service.watcher import Watcher
 from tests.toys import Distance, Jump, noise

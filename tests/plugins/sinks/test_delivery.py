@@ -19,7 +19,7 @@ import attrs
 import pytest
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.stateful import restore
 from oddflow._service.outbox import Outbox
 from oddflow_plugins.sinks.alertmanager import Alertmanager

@@ -4,7 +4,7 @@ import attrs
 
 import oddflow
 from oddflow._cli.summary import Announcer, Summary
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 
 INCIDENT = oddflow.Incident(1, 1, 1, 1, 1, 1, 1.0, (), (), summary="[red]a\x1b[0m fell", state="open")
 

@@ -10,7 +10,7 @@ from datetime import UTC, timedelta
 import pytest
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.stateful import restore, snapshot
 from oddflow_plugins.sources.flows import Flows
 from oddflow_plugins.sources.nfcapd import Nfcapd

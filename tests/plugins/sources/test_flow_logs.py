@@ -10,7 +10,7 @@ from datetime import timedelta
 import pytest
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.binning.binner import Binner
 from oddflow._service.arrivals import files_under
 from oddflow_plugins.formats import json_items

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import oddflow
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._input.intake import with_source
 from oddflow._input.manifests.loading import load_manifest
 from oddflow_plugins.formats import delimited

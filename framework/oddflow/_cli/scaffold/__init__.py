@@ -11,7 +11,7 @@ from string import Template
 
 import numpy as np
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._core.manifest import SOURCE
 from oddflow._core.registry import Registry
 

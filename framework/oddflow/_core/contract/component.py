@@ -10,9 +10,8 @@ from typing import Any, ClassVar
 
 import attrs
 
-from oddflow._core.contract.journal import Journal
-from oddflow._core.contract.secrets import hide_secrets, is_secret, remember, secrets_of
-from oddflow._core.contract.series import Catalogue, Series
+from oddflow._core.contract.data import Catalogue, Series
+from oddflow._core.contract.messages import Journal, hide_secrets, is_secret, remember, secrets_of
 from oddflow._core.contract.stateful import Stateful
 
 API_VERSION = 1

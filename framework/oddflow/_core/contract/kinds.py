@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from oddflow._core.contract.component import Component
 from oddflow._core.contract.data import Chunk, Departure, Floats, Images, Verdicts, Votes
-from oddflow._core.contract.findings import Finding
-from oddflow._core.contract.records import Records
+from oddflow._core.contract.records import Finding, Records
 from oddflow._core.contract.results import Evidence, Incident, Results, Run
 from oddflow._core.contract.scored import Calibrated, Scored
 

@@ -12,8 +12,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from oddflow._core.contract.data import EMPTY, Chunk, Flags, Floats, Times
-from oddflow._core.contract.series import Catalogue, Series
+from oddflow._core.contract.data import EMPTY, Catalogue, Chunk, Flags, Floats, Series, Times
 
 if TYPE_CHECKING:
     import polars as pl

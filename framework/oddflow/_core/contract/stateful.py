@@ -18,8 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oddflow._core.contract.data import Chunk
-from oddflow._core.contract.errors import InputError, StageError
-from oddflow._core.contract.secrets import secrets_of
+from oddflow._core.contract.messages import InputError, StageError, secrets_of
 
 Arrays = list[NDArray[Any]]
 

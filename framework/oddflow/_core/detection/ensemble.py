@@ -15,8 +15,7 @@ import numpy as np
 from oddflow._core.answers import as_verdicts
 from oddflow._core.columns import Columns, Origins, has_values, positions, with_columns
 from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Departure, Floats
-from oddflow._core.contract.errors import OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, OddflowError
 from oddflow._core.detection.fusion import Answer, Decisions, Fusion
 from oddflow._core.detection.graph import Graph, Inputs
 from oddflow._core.detection.outputs import StageOutput

@@ -12,8 +12,7 @@ from oddflow._core.answers import as_verdicts
 from oddflow._core.blame import blame, blaming
 from oddflow._core.columns import Columns, has_values, picked, positions
 from oddflow._core.contract.data import Flags, Verdicts, Votes
-from oddflow._core.contract.errors import ManifestError, StageError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, ManifestError, StageError
 from oddflow._core.contract.results import MISSING, OK, WARMUP
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Saved

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from oddflow._core.buffers import Fields, OpenRows, RecentRows
 from oddflow._core.columns import Columns, picked, positions
 from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Flags, Floats, Integers, Verdicts, Votes
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.results import OK, WARMUP
 from oddflow._core.detection.fusers import (
     BLANKS,

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 
 from oddflow._core.columns import Columns, Origins, with_columns
 from oddflow._core.contract.data import Chunk
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.detection.outputs import Join, StageOutput
 from oddflow._core.detection.stages import ExtractorStage, RunningStage
 from oddflow._core.manifest import Manifest

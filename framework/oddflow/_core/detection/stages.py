@@ -13,9 +13,8 @@ from oddflow._core.blame import blame, blaming
 from oddflow._core.buffers import RowBuffer
 from oddflow._core.columns import Columns, has_values, positions, with_columns
 from oddflow._core.contract.data import EMPTY, NO_ROWS, Chunk, Departure, Floats, Integers, Times, Verdicts
-from oddflow._core.contract.errors import InputError, StageError
-from oddflow._core.contract.journal import Journal
 from oddflow._core.contract.kinds import defines_fit
+from oddflow._core.contract.messages import InputError, Journal, StageError
 from oddflow._core.contract.stateful import Stateful
 from oddflow._core.detection.outputs import NOTHING_OPEN, frozen
 from oddflow._core.manifest import Manifest, StageSpec

@@ -12,8 +12,7 @@ import numpy as np
 from oddflow._core.blame import blame
 from oddflow._core.columns import has_values
 from oddflow._core.contract.data import Chunk, Verdicts
-from oddflow._core.contract.errors import OddflowError, StageError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, OddflowError, StageError
 from oddflow._core.contract.results import OK
 from oddflow._core.detection.fusion import Answer, Fusion
 from oddflow._core.detection.graph import Inputs

@@ -8,10 +8,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from oddflow._core.contract.errors import ManifestError
 from oddflow._core.contract.kinds import SLOTS
-from oddflow._core.contract.secrets import hide_secrets_in
-from oddflow._core.manifest.model import SOURCE, Manifest, Nodes, Settings, StageSpec
+from oddflow._core.contract.messages import ManifestError, hide_secrets_in
+from oddflow._core.manifest import SOURCE, Manifest, Nodes, Settings, StageSpec
 from oddflow._core.parameters import Folders, Reader, keys_of, variable_keys
 from oddflow._core.registry import Plugin, Registry, checked, load_local
 

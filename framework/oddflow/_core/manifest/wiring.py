@@ -10,9 +10,9 @@ import attrs
 
 from oddflow._core.answers import ScoreInput
 from oddflow._core.blame import blaming
-from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import Extractor, defines_fit
-from oddflow._core.manifest.model import SOURCE, Manifest, StageSpec
+from oddflow._core.contract.messages import ManifestError, suggest
+from oddflow._core.manifest import SOURCE, Manifest, StageSpec
 from oddflow._core.parameters import public_fields
 from oddflow._core.registry import Plugin
 

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from oddflow._core.contract.data import Flags, Integers
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.records import Bins, Records
 from oddflow._core.contract.results import iso_times
 from oddflow._core.contract.stateful import Stateful

@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 
 from oddflow._core.contract.data import Integers
-from oddflow._core.contract.errors import OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, OddflowError
 from oddflow._core.contract.records import Records
 from oddflow._core.manifest import Manifest
 from oddflow._core.parameters import format_duration

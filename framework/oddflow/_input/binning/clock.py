@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from oddflow._core.contract.data import Integers
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal
 from oddflow._core.contract.stateful import Stateful
 
 NEVER = -(2**62)

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from oddflow._core.contract.component import Component
-from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import SLOTS
+from oddflow._core.contract.messages import ManifestError, suggest
 from oddflow._core.manifest.checking import EXTENDS, Document, table_at
 from oddflow._core.parameters import fields_of
 from oddflow._core.registry import Registry

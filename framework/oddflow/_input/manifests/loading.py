@@ -9,8 +9,8 @@ from typing import Any
 
 import attrs
 
-from oddflow._core.contract.errors import ManifestError, suggest
 from oddflow._core.contract.kinds import SLOTS, Detector
+from oddflow._core.contract.messages import ManifestError, suggest
 from oddflow._core.manifest import SOURCE, Manifest
 from oddflow._core.manifest.checking import (
     EXTENDS,

@@ -10,8 +10,8 @@ from typing import Any
 
 import attrs
 
+from oddflow._core.manifest import SOURCE, Manifest, NamedSource, Nodes, Settings, StageSpec
 from oddflow._core.manifest.checking import Document
-from oddflow._core.manifest.model import SOURCE, Manifest, NamedSource, Nodes, Settings, StageSpec
 from oddflow._core.parameters import default_of, public_fields, to_manifest, variable_keys
 from oddflow._input.manifests.documents import copied, fits_toml
 from oddflow._input.manifests.rules import Rule

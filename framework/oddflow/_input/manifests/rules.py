@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 import attrs
 
 from oddflow._core.contract.component import param
-from oddflow._core.contract.errors import ManifestError
+from oddflow._core.contract.messages import ManifestError
 from oddflow._core.contract.results import Incident, Severity
 from oddflow._core.manifest.checking import Document, table_at
 from oddflow._core.parameters import Folders, Reader

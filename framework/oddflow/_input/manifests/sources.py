@@ -11,9 +11,9 @@ from typing import Any
 import attrs
 
 from oddflow._core.contract.component import param
-from oddflow._core.contract.errors import ManifestError
+from oddflow._core.contract.messages import ManifestError
+from oddflow._core.manifest import SOURCE, Manifest, NamedSource, StageSpec
 from oddflow._core.manifest.checking import Document, table_at
-from oddflow._core.manifest.model import SOURCE, Manifest, NamedSource, StageSpec
 from oddflow._core.parameters import Folders, Reader, format_duration, keys_of
 from oddflow._core.registry import Plugin
 from oddflow._input.joined import ColumnsOf, JoinedOwnInputs, JoinedSources

@@ -24,7 +24,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from oddflow._core.contract.errors import InputError
+from oddflow._core.contract.messages import InputError
 from oddflow._core.snapshots import Entries
 from oddflow._service.state.migrations import from_format_1, from_format_2
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import attrs
 
-from oddflow._core.contract.errors import ManifestError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import Journal, ManifestError
 from oddflow._core.manifest import Manifest, Nodes, Settings
 from oddflow._core.parameters import default_of, public_fields, to_manifest
 

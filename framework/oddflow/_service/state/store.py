@@ -9,8 +9,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from oddflow._core.contract.errors import InputError, OddflowError
-from oddflow._core.contract.journal import Journal
+from oddflow._core.contract.messages import InputError, Journal, OddflowError
 from oddflow._service.state.background import BackgroundWrite, write_durably
 from oddflow._service.state.checkpoint import Checkpoint, DamagedError, decode, pieces
 

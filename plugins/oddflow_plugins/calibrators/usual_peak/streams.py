@@ -11,7 +11,7 @@ from oddflow_plugins.calibrators.usual_peak import kernels, routine
 from oddflow_plugins.calibrators.usual_peak.calendar import BLOCKS_IN_WARMUP, Ticks
 from oddflow_plugins.maths.columns import Places, rearranged
 from oddflow_plugins.maths.counters import for_kernels
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 OWN = ""
 """In place of a detector's name: the residuals from a series' own level."""

@@ -10,7 +10,7 @@ import oddflow
 from oddflow_plugins.detectors.per_series import PerSeries
 from oddflow_plugins.maths.clock import rows_and_seconds
 from oddflow_plugins.maths.columns import Places
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 _HOURS = 3
 _FEWEST_SLOTS, _MOST_SLOTS = 6, 240

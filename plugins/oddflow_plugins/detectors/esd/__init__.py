@@ -10,7 +10,7 @@ import oddflow
 from oddflow_plugins.detectors.esd.search import LocalSamples, Rule, Samples, SlidingSearch
 from oddflow_plugins.detectors.esd.spectrum import Floats
 from oddflow_plugins.maths.columns import Places
-from oddflow_plugins.maths.memory import require_window
+from oddflow_plugins.maths.machine import require_window
 from oddflow_plugins.maths.schedule import Schedule, joined
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.maths.cores import one_blas_thread
+from oddflow_plugins.maths.machine import one_blas_thread
 
 Floats = NDArray[np.float64]
 

@@ -9,7 +9,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.esd_d.gossip import Floats, add_up, average, pass_down
 from oddflow_plugins.detectors.esd_d.graph import Neighbours, hops
-from oddflow_plugins.maths.memory import require_memory
+from oddflow_plugins.maths.machine import require_memory
 
 _NUMBER_BYTES = 8
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.compiling import where
+from oddflow_plugins.maths.compiling import summed, where
 from oddflow_plugins.maths.levels import BURST_CLIP, LEVEL, PREVIOUS, RISE, track
-from oddflow_plugins.maths.sums import summed
 
 # Further fields of the state: the root of the offset (below 0 for a column that is taken as it is), the
 # rows seen, and the share of them in which the column moved.

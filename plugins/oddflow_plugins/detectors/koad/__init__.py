@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.koad.records import NEVER
-from oddflow_plugins.maths.memory import require_memory
+from oddflow_plugins.maths.machine import require_memory
 
 Kernel = Literal["linear", "gaussian", "polynomial"]
 Admission = Literal["deferred", "immediate", "provisional"]

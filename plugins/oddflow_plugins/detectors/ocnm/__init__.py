@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.maths.columns import Places
-from oddflow_plugins.maths.memory import require_memory, require_window
+from oddflow_plugins.maths.machine import require_memory, require_window
 from oddflow_plugins.maths.schedule import Schedule, joined
 
 Floats = NDArray[np.float64]

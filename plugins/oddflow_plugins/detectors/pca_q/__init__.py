@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.pca_q.subspace import principal_axes, q_limit
-from oddflow_plugins.maths.cores import in_parts
-from oddflow_plugins.maths.memory import require_window
+from oddflow_plugins.maths.machine import in_parts, require_window
 from oddflow_plugins.maths.schedule import Schedule, joined
 
 Floats = NDArray[np.float64]

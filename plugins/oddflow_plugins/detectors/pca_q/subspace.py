@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from oddflow_plugins.maths.cores import in_parts, one_blas_thread
+from oddflow_plugins.maths.machine import in_parts, one_blas_thread
 
 Floats = NDArray[np.float64]
 

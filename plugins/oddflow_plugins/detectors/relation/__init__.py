@@ -9,7 +9,7 @@ import numpy as np
 import oddflow
 from oddflow_plugins.detectors.relation import regression
 from oddflow_plugins.maths import counters
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 _LEAST_BETWEEN_FITS, _MOST_BETWEEN_FITS = 32, 1024
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.per_series import PerSeries
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 _MICROSECOND = timedelta(microseconds=1)
 _QUARTER_HOUR = 900_000_000

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.compiling import where
+from oddflow_plugins.maths.compiling import summed, where
 from oddflow_plugins.maths.levels import FALL, LARGEST_ERROR, LEVEL, RISE, track
-from oddflow_plugins.maths.sums import summed
 
 # Further fields of the state: the profile's own level, the sums of a regression on it, and the result.
 PROFILE, PRODUCT, SQUARE, ENERGY = range(7, 11)

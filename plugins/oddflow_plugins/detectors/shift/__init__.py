@@ -4,7 +4,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.per_series import PerSeries
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 
 class Shift(PerSeries):

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.compiling import where
+from oddflow_plugins.maths.compiling import summed, where
 from oddflow_plugins.maths.levels import medians
-from oddflow_plugins.maths.sums import summed
 
 # The state is fields by columns. ROWS is how many the level and spread were learned from, DRIFT the moving
 # average of clipped errors, WANDER its usual square, and RUN the rows for which it has been near its bound.

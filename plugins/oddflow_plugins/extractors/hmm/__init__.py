@@ -10,9 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 import oddflow
-from oddflow_plugins.maths.columns import Places, rearranged, rearranged_rows, replaced
+from oddflow_plugins.maths.columns import (
+    Floats,
+    Places,
+    centre_and_spread,
+    rearranged,
+    rearranged_rows,
+    replaced,
+)
 from oddflow_plugins.maths.schedule import Schedule
-from oddflow_plugins.maths.spread import Floats, centre_and_spread
 
 # Until a new column has been fitted its state is abnormal, which hides none of its values.
 _UNFITTED = np.log([[0.1, 0.9], [0.1, 0.9]])

@@ -11,10 +11,9 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.extractors.routing import read_routes
-from oddflow_plugins.maths.columns import Places
-from oddflow_plugins.maths.memory import require_memory
+from oddflow_plugins.maths.columns import Floats, Places, centre_and_spread, some_of
+from oddflow_plugins.maths.machine import require_memory
 from oddflow_plugins.maths.schedule import Schedule
-from oddflow_plugins.maths.spread import Floats, centre_and_spread, some_of
 
 # Predicting across more missing rows than this changes next to nothing.
 _LONGEST_GAP = 256

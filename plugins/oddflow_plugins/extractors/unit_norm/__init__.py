@@ -3,7 +3,7 @@
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.recycling import recycled
+from oddflow_plugins.maths.machine import recycled
 
 
 class UnitNorm(oddflow.Extractor):
