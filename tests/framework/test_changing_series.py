@@ -9,6 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
+import oddflow.testing
 from tests.toys import Distance, Following, Jump, Lagging, noise
 
 START = np.datetime64("2024-01-01T00:00", "us")
@@ -149,3 +150,14 @@ def test_features_of_a_series_that_comes_later():
     frame = oddflow.features(None, {"source": {"use": Spans, "spans": OLD | {"c": [100, 1000]}}})
     np.testing.assert_array_equal(frame["c"][100:], noise(1000, 8)[100:300, 2])
     assert frame["c"].count() == 200
+
+
+def test_a_forecasters_score_follows_its_columns_when_they_change_places():
+    class Zero(oddflow.Detector):
+        def change_columns(self, columns, previous):
+            pass
+
+        def detect(self, chunk):
+            return oddflow.Verdicts(expected=np.zeros_like(chunk.values))
+
+    oddflow.testing.check(Zero)

@@ -84,10 +84,12 @@ class ForecastScores(Stateful):
     its column's mean absolute residual."""
 
     def __init__(self, warmup: Chunk | None = None) -> None:
-        self.scale, self.rows = np.empty(0), 0
+        self.columns: tuple[str, ...] = ()
+        self.scale, self.rows = np.empty(0), np.empty(0)
         if warmup is not None and len(warmup) > 1:  # Until residuals are known, steps stand in for them.
             steps = np.abs(np.diff(warmup.values[-_PRIOR_ROWS - 1 :], axis=0))
-            self.scale, self.rows = np.nansum(steps, axis=0) / len(steps), len(steps)
+            self.columns, self.rows = warmup.columns, np.isfinite(steps).sum(axis=0, dtype=float)
+            self.scale = np.nansum(steps, axis=0) / np.maximum(self.rows, 1)
 
     def completed(self, chunk: Chunk, output: Any) -> Verdicts:
         if isinstance(output, Verdicts) and output.score is NO_SCORE:
@@ -96,19 +98,23 @@ class ForecastScores(Stateful):
             low, high = output.band if output.expected is None else (output.expected,) * 2  # type: ignore[misc]
             if np.shape(low) != chunk.values.shape:
                 raise StageError(f"it expected an array of shape {np.shape(low)}, not {chunk.values.shape}.")
-            output.score = self._scores(chunk.values, np.abs(chunk.values - np.clip(chunk.values, low, high)))
+            output.score = self._scores(chunk, np.abs(chunk.values - np.clip(chunk.values, low, high)))
         return as_verdicts(output)
 
-    def _scores(self, values: Floats, residuals: Floats) -> Floats:
-        if len(self.scale) != residuals.shape[1]:
-            self.scale, self.rows = np.zeros(residuals.shape[1]), 0
-        scores = np.empty(len(residuals))
-        for at, (residual, floor) in enumerate(zip(residuals, 1e-6 * abs(values) + 1e-100, strict=True)):
-            self.rows += 1
-            scale = np.maximum(self.scale, floor)
+    def _scores(self, chunk: Chunk, residuals: Floats) -> Floats:
+        if chunk.columns != self.columns:
+            old = {name: at for at, name in enumerate(self.columns)}
+            previous = [old.get(name, -1) for name in chunk.columns]
+            self.scale, self.rows = np.append(self.scale, 0)[previous], np.append(self.rows, 0)[previous]
+            self.columns = chunk.columns
+        scores, floors = np.empty(len(residuals)), 1e-6 * abs(chunk.values) + 1e-100
+        for at, (residual, floor) in enumerate(zip(residuals, floors, strict=True)):
+            # A column's first residual has nothing to be measured by, so it stands for its own scale.
+            scale = np.maximum(np.where(self.rows > 0, self.scale, residual), floor)
             scores[at] = np.fmax.reduce(residual / scale)
+            self.rows += np.isfinite(residual)
             lesson = np.nan_to_num(np.minimum(residual, _CLIP * scale) - self.scale)
-            self.scale += lesson / min(self.rows, _SCALE_ROWS)
+            self.scale += lesson / np.clip(self.rows, 1, _SCALE_ROWS)
         return np.log1p(scores)
 
 
