@@ -85,9 +85,9 @@ def test_the_tutorial(monkeypatch, tmp_path):
     assert both["holt-winters.alarm"].sum() > 0
 
 
-@pytest.mark.parametrize("name", ["holt-winters", "midas"])
+@pytest.mark.parametrize("name", ["oddflow_midas/__init__.py"])
 def test_the_tutorial_shows_the_contrib_package_as_it_is(name):
-    (source,) = (ROOT / "contrib" / f"oddflow-{name}").glob("src/*/__init__.py")
+    (source,) = (ROOT / "contrib").glob(f"*/src/{name}")
     assert source.read_text("utf-8") in [text for _, _, text in blocks("tutorial.md")]
 
 
@@ -109,11 +109,14 @@ def test_the_recipes(monkeypatch, tmp_path):
 
 
 def test_the_researchers_path(monkeypatch, tmp_path):
-    monkeypatch.syspath_prepend(tmp_path)
-    outputs = follow("research.md", monkeypatch, tmp_path)
-    del sys.modules["idea"]
-    assert any("VUS-PR" in text and text.count("idea.toml") == 3 for text in outputs.values())
-    assert pl.read_csv("scored/scores.csv")["status"].to_list() == ["ok"] * 1000
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    follow("research.md", monkeypatch, tmp_path)
+    summary = pl.read_csv("table/summary.csv")
+    assert summary.select("method", "files", "failed").rows() == [
+        (name, 6, 0) for name in ("default", "alone.toml", "added.toml")
+    ]
+    assert summary["incident_f1_low"].min() > 0.2
+    assert "added.toml &" in Path("table/summary.tex").read_text()
 
 
 def test_the_python_examples():

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from oddflow._cli import main
-from oddflow._core.contract.kinds import KINDS
+from oddflow._cli.scaffold import TEMPLATE_KINDS
 from tests.installing import install
 
 
@@ -30,7 +30,7 @@ def installed(monkeypatch, tmp_path):
     install(Path("my-detector"), monkeypatch, tmp_path)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", TEMPLATE_KINDS)
 def test_the_package_works_with_no_edit(kind, monkeypatch, tmp_path):
     created = oddflow(f"new my-{kind} --kind {kind}")
     install(Path(f"my-{kind}"), monkeypatch, tmp_path)

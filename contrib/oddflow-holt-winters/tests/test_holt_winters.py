@@ -11,8 +11,9 @@ def daily(rows=1500):
     return cycle[:, None] + np.random.default_rng(0).normal(0, 10, (rows, 3))
 
 
-def test_keeps_the_promises():
-    oddflow.testing.check("holt-winters")
+@pytest.mark.parametrize("decision", [{}, {"window": 9, "violations": 7}])
+def test_keeps_the_promises(decision):
+    oddflow.testing.check("holt-winters", **decision)
 
 
 def test_forecasts_follow_the_textbook_recursion():
@@ -48,7 +49,7 @@ def test_a_lone_spike_counts_only_if_one_violation_is_enough():
     def score(**parameters):
         return oddflow.run(data, {"detectors": {"holt-winters": parameters}}).scores["score"][1000]
 
-    assert score() < 2
+    assert score(window=9) < 2
     assert score(window=1, violations=1) > 8
 
 

@@ -4,19 +4,18 @@ from pathlib import Path
 
 import click
 
-from oddflow._cli.scaffold import create_package, first_steps
+from oddflow._cli.scaffold import TEMPLATE_KINDS, create_package, first_steps
 from oddflow._cli.terminal import show
-from oddflow._core.contract.kinds import KINDS
 
 
 @click.command("new")
 @click.argument("name")
 @click.option(
     "--kind",
-    type=click.Choice(list(KINDS)),
+    type=click.Choice(TEMPLATE_KINDS),
     default="detector",
     show_default=True,
-    help="The kind of plugin.",
+    help="The kind of plugin. A forecaster is a detector that only says what it expects.",
 )
 def command(name: str, kind: str) -> None:
     """Create a plugin package in the folder NAME.

@@ -16,6 +16,7 @@ from oddflow._core.manifest import SOURCE
 from oddflow._core.registry import Registry
 
 _TEMPLATES = Path(__file__).parent / "templates"
+TEMPLATE_KINDS = sorted(path.name for path in _TEMPLATES.iterdir() if path.is_dir())
 _NAME = re.compile(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*")
 
 
