@@ -68,7 +68,8 @@ def test_nothing_that_a_run_writes_holds_it(cli, monkeypatch, line):
     assert done.exit_code == 0, done.output
     assert "signed in with ***" in done.output
     written = [path.read_bytes() for path in Path("out").iterdir()]
-    for path in Path("state").iterdir():
+    written += [path.read_bytes() for path in Path("state").iterdir()]
+    for path in Path("state").glob("checkpoint-*"):
         saved = decode(path.read_bytes(), path.name)
         written.append(json.dumps([saved.facts, [tree for tree, _ in saved.entries.values()]]).encode())
         written += [array.tobytes() for _, arrays in saved.entries.values() for array in arrays]

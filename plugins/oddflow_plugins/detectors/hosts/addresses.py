@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import oddflow
-
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 _MAPPED = 0xFFFF << 32
@@ -49,24 +47,3 @@ def masks_of(networks: Iterable[Network | None]) -> NDArray[np.uint64]:
                 address, mask = address | _MAPPED, mask | (_HALF**2 - 2**32)
         rows.append((*divmod(address, _HALF), *divmod(mask, _HALF)))
     return np.array(rows, np.uint64).reshape(-1, 4)
-
-
-@oddflow.compiled(_nrt=False)
-def mixed(first: Any, second: Any) -> Any:
-    """A hash of two numbers, by SplitMix64's finaliser."""
-    x = np.uint64(first) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(second)
-    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> np.uint64(31)
-
-
-@oddflow.compiled(_nrt=False)
-def host_identity(address: Any) -> Any:
-    return mixed(mixed(address[0], 0), address[1])
-
-
-@oddflow.compiled(_nrt=False)
-def prefix_identity(address: Any) -> Any:
-    if address[0] == 0:
-        return mixed(1, address[1] >> np.uint64(8))
-    return mixed(address[0] >> np.uint64(16), 0)

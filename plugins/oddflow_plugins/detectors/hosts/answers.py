@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.addresses import host_identity, mixed, prefix_identity
+from oddflow_plugins.detectors.hosts.table import host_identity, mixed, prefix_identity
 
 _HIGHEST_SERVICE = 10_000
 _PAIR, _TWO_WAY = 1 << 40, 1 << 41

@@ -7,10 +7,18 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.addresses import host_identity, mixed, prefix_identity
 from oddflow_plugins.detectors.hosts.answers import note_sent
 from oddflow_plugins.detectors.hosts.learning import release, threshold_of
-from oddflow_plugins.detectors.hosts.table import Table, admit, find, key_of, turned_away
+from oddflow_plugins.detectors.hosts.table import (
+    Table,
+    admit,
+    find,
+    host_identity,
+    key_of,
+    mixed,
+    prefix_identity,
+    turned_away,
+)
 
 _AMPLIFIER, _LOGIN = 1, 2
 _PORTS = np.zeros(65537, np.uint8)

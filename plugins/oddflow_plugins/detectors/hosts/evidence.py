@@ -9,15 +9,9 @@ import polars as pl
 
 from oddflow_plugins.detectors.hosts import answers
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.addresses import (
-    host_identity,
-    mixed,
-    prefix_identity,
-    prefix_of,
-    text_of,
-)
+from oddflow_plugins.detectors.hosts.addresses import prefix_of, text_of
 from oddflow_plugins.detectors.hosts.counting import Rules, listed
-from oddflow_plugins.detectors.hosts.table import Table, find, key_of
+from oddflow_plugins.detectors.hosts.table import Table, find, host_identity, key_of, mixed, prefix_identity
 
 _MOST_RECORDS = 256
 _MAIN, _NEARLY_ALL = 0.7, 0.9

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.addresses import mixed
 from oddflow_plugins.detectors.hosts.evidence import Evidence
+from oddflow_plugins.detectors.hosts.table import mixed
 
 _FASTEST_GUESSING = 200
 """Connections a second. More are a flood."""

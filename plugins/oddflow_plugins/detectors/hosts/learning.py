@@ -6,8 +6,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.addresses import mixed
-from oddflow_plugins.detectors.hosts.table import Table
+from oddflow_plugins.detectors.hosts.table import Table, mixed
 
 _HALF_LIFE = 7 * s.DAY
 _SETTLING = 6 * s.HOUR

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 import oddflow
 from oddflow_plugins.detectors.hosts import series as s
-from oddflow_plugins.detectors.hosts.addresses import mixed
 
 _WAYS = 8
 _MOST_RAISED = 64
@@ -99,6 +98,27 @@ def _widened(saved: NDArray[np.uint8], dtype: Any, added: Sequence[str]) -> NDAr
     new = np.zeros(len(old), dtype)
     new[names] = old
     return new
+
+
+@oddflow.compiled(_nrt=False)
+def mixed(first: Any, second: Any) -> Any:
+    """A hash of two numbers, by SplitMix64's finaliser."""
+    x = np.uint64(first) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(second)
+    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ x >> np.uint64(31)
+
+
+@oddflow.compiled(_nrt=False)
+def host_identity(address: Any) -> Any:
+    return mixed(mixed(address[0], 0), address[1])
+
+
+@oddflow.compiled(_nrt=False)
+def prefix_identity(address: Any) -> Any:
+    if address[0] == 0:
+        return mixed(1, address[1] >> np.uint64(8))
+    return mixed(address[0] >> np.uint64(16), 0)
 
 
 @oddflow.compiled(_nrt=False)
