@@ -20,7 +20,7 @@ import numpy as np
 
 from oddflow._core.answers import as_chunk
 from oddflow._core.contract.data import NO_ROWS, Chunk, Floats, Integers, Verdicts
-from oddflow._core.contract.kinds import Detector, defines_fit
+from oddflow._core.contract.kinds import SLOTS, Detector, defines_fit
 from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.contract.results import OK, Incident, Results, Run
 from oddflow._core.contract.stateful import restore, snapshot
@@ -347,7 +347,8 @@ class _Strangest(Detector):
 
 
 class TrackerSession(Session):
-    """In a real pipeline, behind a simple detector. It gives its closed incidents."""
+    """For a tracker, a calibrator, a follower or a policy: in its slot of a real pipeline, behind a simple
+    detector. It gives the closed incidents."""
 
     def __init__(self, subject: Subject, values: Floats, warmup: int) -> None:
         super().__init__(subject, values, warmup)
@@ -360,9 +361,10 @@ class TrackerSession(Session):
 
         name = _samples.DETECTOR
         detector = stage_spec(self.manifest, "detector", f"detectors.{name}", name, {"use": _Strangest})
-        tracker = Observed(**attrs.asdict(subject.spec, recurse=False))
+        [slot] = [key for key, kind in SLOTS.items() if kind == subject.kind]
+        observed = Observed(**attrs.asdict(subject.spec, recurse=False))
         self.manifest = attrs.evolve(
-            self.manifest, detectors=(detector,), slots={**self.manifest.slots, "incidents": tracker}
+            self.manifest, detectors=(detector,), slots={**self.manifest.slots, slot: observed}
         )
         self.closed: list[Incident] = []
         self._begin()

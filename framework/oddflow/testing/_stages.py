@@ -18,7 +18,7 @@ import numpy as np
 from oddflow._api.commands import run
 from oddflow._core.columns import with_columns
 from oddflow._core.contract.data import Chunk, Floats, Images
-from oddflow._core.contract.kinds import Detector, Source, defines_fit
+from oddflow._core.contract.kinds import SLOTS, Detector, Source, defines_fit
 from oddflow._core.contract.messages import InputError
 from oddflow._core.contract.records import Records
 from oddflow._input.inputs import Input, Request
@@ -50,6 +50,7 @@ NOT_RESUMABLE = (
 _NO_SCORE_YET = "Give NaN until it knows: 0 says that the row is perfectly normal."
 
 _NEW = "a new series"
+_WITHOUT_SCORES = ("sink", *SLOTS.values())
 
 WRITES_TO_INPUT = (
     "it changes {}, which other stages share. Work on a copy, and write `x = x - y`, not `x -= y`."
@@ -91,7 +92,7 @@ class Rig:
         warmup = self.warmup if warmup is None else warmup
         if self.subject.kind == "sink":
             return SinkSession(self.subject, values, warmup)
-        if self.subject.kind == "tracker":
+        if self.subject.kind in SLOTS.values():
             return TrackerSession(self.subject, values, warmup)
         if self.subject.kind == "fuser":
             return FuserSession(self.subject, values, warmup)
@@ -173,7 +174,7 @@ def chunk_invariant(rig: Rig) -> None:
 def bounded(rig: Rig) -> None:
     most = min(max(4 * rig.subject.longest_window, 2**11 if rig.takes == "images" else 2**15), 2**18)
     rows = rig.warmup + 2 ** (most - 1).bit_length()
-    apart = 16 if rig.subject.kind in ("sink", "tracker") else 128  # Lists of incidents must fill too.
+    apart = 16 if rig.subject.kind in _WITHOUT_SCORES else 128  # Lists of incidents must fill too.
     values = _samples.with_events(_samples.calm(rows), range(rig.warmup + 50, rows, apart))
 
     def footprints() -> Iterator[tuple[int, dict[str, int]]]:
@@ -294,7 +295,7 @@ class _Size(Detector):
 def runs(rig: Rig) -> None:
     """In the real runner, which holds a plugin to its contract: shapes, columns, one answer a row, delay."""
     in_the_runner(rig, 0, rig.events[0] + 50)
-    if rig.subject.kind not in ("sink", "tracker") and np.isnan(rig.baseline.between(rig.warmup).main).all():
+    if rig.subject.kind not in _WITHOUT_SCORES and np.isnan(rig.baseline.between(rig.warmup).main).all():
         raise Failure(
             f"it gave nothing but NaN for {rig.rows:,} rows. If it needs more, say so in `min_warmup`."
         )
@@ -329,8 +330,8 @@ def in_the_runner(rig: Rig, start: int, stop: int, **options: Any) -> None:
     else:
         voters = _samples.COLUMNS if subject.kind == "fuser" else (_samples.DETECTOR,)
         manifest["detectors"] = {name: {"use": _Size, "input": reads} for name in voters}
-    if subject.kind in ("fuser", "tracker"):
-        manifest["fuser" if subject.kind == "fuser" else "incidents"] = dict(subject.table)
+    tables = SLOTS | {"fuser": "fuser"}
+    manifest |= {key: dict(subject.table) for key, kind in tables.items() if kind == subject.kind}
     if subject.kind == "sink":
         manifest["sinks"] = {name: {"enabled": False} for name in subject.manifest.registry.defaults("sink")}
         manifest["sinks"][subject.name] = dict(subject.table)
@@ -428,7 +429,7 @@ def finds_obvious_anomaly(rig: Rig) -> None:
 
 
 def reports_obvious_anomaly(rig: Rig) -> None:
-    """For a tracker."""
+    """For a stage that helps to make incidents."""
     session, start = rig.session(rig.eventful), rig.events[0]
     assert isinstance(session, TrackerSession)
     drive(session, rig.rows)

@@ -78,7 +78,7 @@ def _classes(plugin: Any, manifest: Manifest) -> list[Any]:
     if kind_of(plugin) == "unknown":
         raise ManifestError(
             f"{plugin!r} is not a plugin's class. Give a subclass of oddflow.Source, Extractor, Detector, "
-            "Fuser, Tracker or Sink."
+            "Calibrator, Fuser, Follower, Policy, Tracker or Sink."
         )
     return [plugin]
 

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from oddflow._core.contract.kinds import SLOTS
 from oddflow._core.contract.messages import OddflowError, suggest
 from oddflow._core.parameters import fields_of
 from oddflow.testing import _hosts, _sources, _stages
@@ -33,6 +34,15 @@ _STAGE_CHECKS: tuple[Check, ...] = (
     _stages.takes_missing_values,
     _stages.finds_obvious_anomaly,
 )
+_INCIDENT_CHECKS: tuple[Check, ...] = (
+    _stages.runs,
+    _stages.deterministic,
+    _stages.chunk_invariant,
+    _stages.bounded,
+    _stages.resumable,
+    _stages.takes_constant_columns,
+    _stages.reports_obvious_anomaly,
+)
 _CHECKS: dict[str, tuple[Check, ...]] = {
     "source": (
         _sources.runs,
@@ -43,15 +53,7 @@ _CHECKS: dict[str, tuple[Check, ...]] = {
         _sources.honest,
         _sources.refuses_bad_input,
     ),
-    "tracker": (
-        _stages.runs,
-        _stages.deterministic,
-        _stages.chunk_invariant,
-        _stages.bounded,
-        _stages.resumable,
-        _stages.takes_constant_columns,
-        _stages.reports_obvious_anomaly,
-    ),
+    **dict.fromkeys(SLOTS.values(), _INCIDENT_CHECKS),
     "sink": tuple(
         check for check in _STAGE_CHECKS if check not in (_stages.causal, _stages.finds_obvious_anomaly)
     ),
