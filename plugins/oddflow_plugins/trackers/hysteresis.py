@@ -92,18 +92,23 @@ class Hysteresis(oddflow.Follower):
                 continue
             timed = isinstance(incident.start, str)
             began = float(np.datetime64(str(incident.start)[:-1], "s").astype(np.int64)) if timed else None
-            for part in incident.contributors:
-                rows = incident.last_row, incident.peak_row
+            named = {subject["value"] for subject in incident.subjects}
+            # The other contributors only had some share in it, and may be noise.
+            for part in (part for part in incident.contributors if part.column in named):
                 distance = _root(part.observed) - _root(part.expected)
-                figures = part.observed, part.expected, math.copysign(1, distance), abs(distance)
                 self.away[part.column] = Excursion(
-                    incident.first_row,
-                    began,
-                    part.expected,
-                    *rows,
-                    *figures,
-                    incident.kind != "relation",
-                    1.0,
+                    first_row=incident.first_row,
+                    began=began,
+                    before=part.expected,
+                    last_row=incident.last_row,
+                    peak_row=incident.peak_row,
+                    observed=part.observed,
+                    expected=part.expected,
+                    side=math.copysign(1, distance),
+                    size=abs(distance),
+                    moved=incident.kind != "relation",
+                    strength=1.0,
+                    detectors=list(incident.detectors),
                 )
 
     def accept(self, series: Sequence[str]) -> None:
@@ -128,7 +133,7 @@ class Hysteresis(oddflow.Follower):
             if scored.results.status[update.row - rows.first] == 0:
                 found[rows.voters[-1]].append(update)
         for name, updates in scored.departures.items():
-            found[name] = [self._of_detector(update, name, scored) for update in updates]
+            found.setdefault(name, []).extend(self._of_detector(update, name, scored) for update in updates)
         if (alarms := np.flatnonzero(scored.results.alarm)).size:
             self.last_alarm = rows.first + alarms.item(-1)
         return {name: sorted(updates, key=lambda update: update.row) for name, updates in found.items()}

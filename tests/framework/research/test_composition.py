@@ -125,7 +125,10 @@ def test_validate_draws_the_wiring(cli):
         "└─ detectors.pca-q",
         "   └─ detectors.shift",
         "      └─ fuser (n-of-c)",
-        "         └─ incidents (alarm-runs)",
+        "         └─ calibration (usual-peak)",
+        "            └─ following (hysteresis)",
+        "               └─ incidents (alarm-runs)",
+        "                  └─ policy (size)",
     ]
 
 

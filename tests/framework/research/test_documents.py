@@ -39,7 +39,9 @@ def test_another_tracker_inherits_no_key_of_the_default_one():
         load_manifest("default", {"incidents.use": "alarm-runs"}),
     ):
         assert (loaded.tracker.plugin.name, loaded.tracker.parameters) == ("alarm-runs", {})
-    assert "shift" not in load_manifest("default", {"detectors.shift": False}).tracker.parameters["ignore"]
+    ignoring = {"extends": "default", "incidents": {"ignore": ["burst", "shift"]}}
+    assert load_manifest(ignoring, {"incidents.use": "alarm-runs"}).tracker.parameters == {}
+    assert [*load_manifest(ignoring, {"detectors.shift": False}).tracker.parameters["ignore"]] == ["burst"]
 
 
 def test_each_path_is_relative_to_the_file_that_gives_it(cli, tmp_path):

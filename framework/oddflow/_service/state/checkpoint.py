@@ -102,8 +102,8 @@ def decode(data: Stored, name: str) -> Checkpoint:
         return _format_1(data[start:end])
     end -= _LENGTH_BYTES
     index = json.loads(zlib.decompress(data[end - int.from_bytes(data[end : end + _LENGTH_BYTES]) : end]))
-    entries = {key: (tree, _StoredArrays(data, places)) for key, (tree, places) in index["entries"].items()}
-    return Checkpoint(index["facts"], from_format_2(entries) if found == 2 else entries)  # type: ignore[arg-type]
+    entries: Any = {key: (tree, _StoredArrays(data, at)) for key, (tree, at) in index["entries"].items()}
+    return Checkpoint(index["facts"], from_format_2(entries, index["facts"]) if found == 2 else entries)
 
 
 def _body(checkpoint: Checkpoint, done_with: Done) -> Iterator[bytes]:

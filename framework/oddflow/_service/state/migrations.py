@@ -10,12 +10,15 @@ import numpy as np
 
 from oddflow._core.contract.stateful import Arrays
 from oddflow._core.parameters import parse_duration
-from oddflow._core.snapshots import Entries, Saved, entry, node_key
+from oddflow._core.snapshots import Entries, Saved, entry, node_key, split_key
 
 Fields = dict[str, Any]
 """Encoded values, by name."""
 
 _NO_ROWS = {"state": {"chunks": {"deque": [], "maxlen": None}}, "version": 1}
+_BASELINE = {"series", "days", "cursors", "counters", "waiting"}
+_RELATION = {"moments", "away", "energy"}
+"""Attributes by which these two plugins are known in format 2, under any name."""
 
 
 def from_format_1(old: Entries, facts: dict[str, Any]) -> Entries:
@@ -68,26 +71,39 @@ def from_format_1(old: Entries, facts: dict[str, Any]) -> Entries:
     return entries | _entries(fields, arrays)
 
 
-def from_format_2(old: Entries) -> Entries:
-    """In format 2 the plugin `baseline` kept the routines, which are now the calibrator's: its version 0."""
-    baselines = []
+def from_format_2(old: Entries, facts: dict[str, Any]) -> Entries:
+    """In format 2, `baseline` and `relation` gave departures, and `baseline` kept the routines.
+
+    Those are now the calibrator's, whose version 0 is a list of the states of `baseline`.
+    """
+    baselines, retired = [], set()
     for key, (tree, arrays) in old.items():
         plugin = tree["state"].get("plugin") if key.startswith("detectors.") else None
         state = plugin["state"].get("detector", plugin)["state"] if plugin else {}
-        if state.keys() >= {"series", "days", "cursors", "clock"}:
-            names = ("series", "days", "cursors", "clock", "counters", "waiting")
-            fields = {name: _decoded(state[name], arrays) for name in names}
+        name = split_key(key)[0].removeprefix("detectors.")
+        if state.keys() >= _BASELINE or state.keys() >= _RELATION:
+            tree["state"]["departures"] = None
+            retired.add(name)
+        if state.keys() >= _BASELINE and _reads_table(name, old, facts):
+            fields = {field: _decoded(state[field], arrays) for field in _BASELINE}
             baselines.append(fields | {"columns": _decoded(tree["state"]["series"], arrays)})
-    table = set(Saved(old["rows"])["series"]) if "rows" in old else set()
-    if not (baselines := [saved for saved in baselines if table.issuperset(saved["columns"])]):
+    if "nodes" in old:
+        given = old["nodes"][0]["state"]["departures"]
+        given["dict"] = [pair for pair in given["dict"] if pair[0] not in retired]
+    if not baselines:
         return old
-    tree, arrays = entry(baselines=baselines, step=baselines[0]["clock"].item(2))
-    return old | {
-        "calibration": (
-            {"state": {"use": "usual-peak", "plugin": tree | {"version": 0}}, "version": 1},
-            arrays,
-        )
-    }
+    tree, arrays = entry(baselines=baselines, step=Saved(old["timeline"])["step"])
+    calibration = {"calibration": {"use": "usual-peak", "plugin": tree | {"version": 0}}}
+    return old | _entries(calibration, arrays)
+
+
+def _reads_table(detector: str, old: Entries, facts: dict[str, Any]) -> bool:
+    """Behind an extractor of rows, its series may have the table's names and other units."""
+    if "recipe" in facts:
+        inputs = facts["recipe"][f"detectors.{detector}.input"]
+    else:
+        inputs = Saved(old["model"])["document"]["detectors"][detector]["input"]
+    return set(np.atleast_1d(inputs)) <= Saved(old["rows"])["origins"].keys()
 
 
 def _table(front: Fields) -> dict[str, Fields]:

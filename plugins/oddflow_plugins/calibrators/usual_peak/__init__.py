@@ -113,8 +113,9 @@ class UsualPeak(oddflow.Calibrator):
         return {}
 
     def fit(self, rows: oddflow.Chunk) -> None:
+        """It begins at the next row that is scored, since the stream may still be in its warm-up."""
         self._follow_columns(rows.columns)
-        self._begin(rows)
+        self.warmup = oddflow.Chunk(rows.values, rows.columns, rows.times, rows=rows.rows)
 
     def forget(self, detector: str) -> None:
         self.series.peaks.pop(detector, None)

@@ -17,8 +17,11 @@ _AVERAGE_SHARE = 0.5
 """The peak of a residual's moving average is about this share of its own."""
 
 
-def inherit(calibrator: Any, baselines: list[dict[str, Any]], step: float) -> None:
-    """`baselines` has the attributes and `columns` of each instance: one, or several under `[nodes]`."""
+def inherit(calibrator: Any, baselines: list[dict[str, Any]], step: int | None) -> None:
+    """`baselines` has the attributes and `columns` of each instance: one, or several under `[nodes]`.
+
+    `step` is the microseconds between rows, if they have times.
+    """
     columns = tuple(dict.fromkeys(name for saved in baselines for name in saved["columns"]))
     streams, calendar = calibrator.series, calibrator.calendar
     streams.peaks[OWN] = Peaks.blank(0)
@@ -26,7 +29,8 @@ def inherit(calibrator: Any, baselines: list[dict[str, Any]], step: float) -> No
     calibrator.columns, calibrator.counters = columns, counters.resumed(np.zeros((1, len(columns))))
     levels, peaks = Levels(*streams.levels), Peaks.of(streams.peaks[OWN])
     slot, shift = max(saved["cursors"][0, :2].tolist() for saved in baselines)
-    calendar.step, calendar.slot, calendar.clock_slot = step, slot, slot - shift
+    calendar.step = step / 1e6 if step else calendar.step
+    calendar.slot, calendar.clock_slot = slot, slot - shift
     place_of = {name: at for at, name in enumerate(columns)}
     for saved in baselines:
         places, old = [place_of[name] for name in saved["columns"]], saved["series"]

@@ -90,6 +90,8 @@ class SizePolicy(oddflow.Policy):
         del self.surveys[:-2]
         end = first + len(scored.table)
         early = (row for row in (2**power for power in range(3, 10)) if first <= row < end)
+        if first > 8 and not self.surveys:  # It has joined a running stream.
+            self.surveys.append((first, self._sizes(calibrated.level[0])))
         for row in (*early, *range(max(first + -first % _SURVEY_ROWS, _SURVEY_ROWS), end, _SURVEY_ROWS)):
             self.surveys.append((row, self._sizes(calibrated.level[row - first])))
         if not self.step and scored.table.times is not None and end > 8:

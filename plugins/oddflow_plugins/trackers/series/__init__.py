@@ -35,7 +35,7 @@ class SeriesTracker(oddflow.Tracker):
     """
 
     state_version = 2
-    transient = ("_setup",)
+    transient = ("_setup", "alarms", "peers")
 
     together: int = oddflow.param(3, "Rows within which departures begin together.", ge=0)
     several: int = oddflow.param(3, "Series that make an incident broad enough to spread.", ge=1)
@@ -70,10 +70,8 @@ class SeriesTracker(oddflow.Tracker):
         self.last_id = -1
         self.accepted: set[tuple[str, str]] = set()
         """Departures, by series and source, that an operator has accepted and that have not ended yet."""
-        self.alarms = self.peers = _Dropped()
-
-    def get_state(self) -> dict[str, Any]:
-        return {name: part for name, part in super().get_state().items() if not isinstance(part, _Dropped)}
+        self.alarms = self.peers = oddflow.Stateful()
+        """Version 1 had these two parts, and saved state is read into what stands in its place."""
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Version 1 also followed alarms and kept the sizes of peers."""
@@ -203,10 +201,6 @@ class SeriesTracker(oddflow.Tracker):
         )
         judged: oddflow.Incident = self._setup.policy.judge(incident, list(episode.members.values()))
         return judged
-
-
-class _Dropped(oddflow.Stateful):
-    """Takes in a part of an earlier version's state that is no longer needed."""
 
 
 def _note_row(episode: Episode, scored: oddflow.Scored, at: int) -> None:

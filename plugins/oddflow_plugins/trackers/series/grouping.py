@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, i
 
 _CANDIDATES = 8
 """Only the latest episodes are tried, so that the time for a departure does not grow with their number."""
+_ANY_SOURCE = ""
+"""Of a departure from version 1. The next update of its series takes its place."""
 
 
 @attrs.define
@@ -110,6 +113,7 @@ class Grouping(oddflow.Stateful):
             if column not in episode.members and not self._begins_with(episode, update):
                 episode.latecomers.add(column)
             episode.latest_onset = max(episode.latest_onset, update.first_row)
+        episode.away.pop((column, _ANY_SOURCE), None)
         member = episode.members.get(column, update)
         last_row = max(member.last_row, update.last_row)
         # A broken limit says more than any surprise, and only its own detector says when it is over.
@@ -313,8 +317,11 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         if member["strength"] == strongest:
             fields["strength"] = max(strongest, 1.0) if old["pages"] else min(strongest, 0.99)
         members.append(tuple(oddflow.Departure(**fields)))
-    # The follower takes these up under other sources, so they lapse; a silence goes on as it is.
-    away = {key[:2]: at if key[2] == "silence" else old["last_row"] + 100 for key, at in old["away"].items()}
+    away = {}
+    for (name, source, kind), lapses in old["away"].items():
+        if kind != "silence":  # The follower takes it up under a source of its own, or else it lapses.
+            source, lapses = _ANY_SOURCE, lapses if lapses < math.inf else old["last_row"] + 100
+        away[name, source] = lapses
     rows = {name: old[name] for name in ("first_row", "last_row", "latest_onset", "pages")}
     kept = {name: facts[name] for name in ("id", "prompt", "start", "end", "peak_row", "score")}
     named = {name: set(facts[name]) for name in ("detectors", "nodes")}
