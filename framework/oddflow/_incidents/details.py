@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict
 
 import attrs
 import numpy as np
@@ -24,11 +24,21 @@ _ROWS_TO_KNOW_A_COUNTER = 24
 _TINY = 1e-300
 
 
+class _Kept(TypedDict):
+    """Of one open incident."""
+
+    peak_row: int | None
+    extras: dict[str, Any]
+    peak: Any
+    """The `Chunk` of that row, as `before` is of the rows before the incident. None until there is one."""
+    before: Any
+
+
 class Details(Stateful):
     """It takes what it needs while the rows are at hand, and keeps it for as long as an incident is open."""
 
     def __init__(self) -> None:
-        self.kept: dict[int, dict[str, Any]] = {}
+        self.kept: dict[int, _Kept] = {}
         """By the incident's id."""
 
     def added(
@@ -44,7 +54,7 @@ class Details(Stateful):
             if incident.origin == "records" and {*incident.detectors}.isdisjoint(view.detectors):
                 told.append(incident)
                 continue
-            kept = old.get(incident.id) or {"peak_row": None, "extras": {}, "peak": None, "before": None}
+            kept = old.get(incident.id) or _Kept(peak_row=None, extras={}, peak=None, before=None)
             if kept["peak_row"] != incident.peak_row or (
                 incident.origin == "records" and kept["peak"] is None
             ):
@@ -73,7 +83,7 @@ def _extras(incident: Incident, results: Results | None) -> dict[str, Any]:
     return extras
 
 
-def _with_details(incident: Incident, kept: dict[str, Any], explainers: Mapping[str, Any]) -> Incident:
+def _with_details(incident: Incident, kept: _Kept, explainers: Mapping[str, Any]) -> Incident:
     details, summary, peak = dict(kept["extras"]), incident.summary, kept["peak"]
     if peak is not None and incident.kind != "silence" and peak.columns == kept["before"].columns:
         row = dict(zip(peak.columns, peak.values[0].tolist(), strict=True))
@@ -150,7 +160,7 @@ class Comparison:
         usual = _mean_step(self._before.values)
         for at, value in unsteadiness.items():
             usual[at] = value
-        # The floor keeps a column that has stood still from owning an incident by a trifling move.
+        # The floor keeps a column that has stood still from owning an incident by a tiny move.
         size = np.fmax(np.fmax(np.abs(level), np.abs(self._peak.values[0])), _TINY)
         return np.where(usual > 0, usual + 1e-12 * size, 1e-3 * size)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -20,47 +21,51 @@ _LEAST_SHARE = 0.01
 class Handover(Stateful):
     """An inherited incident lasts while the alarms do. One that the tracker opens by then carries it on."""
 
-    def __init__(self) -> None:
-        self.inherited: list[dict[str, Any]] = []
-        self.heirs: dict[int, dict[str, Any]] = {}
+    def __init__(self, inherited: Sequence[Incident] = ()) -> None:
+        self.inherited = list(inherited)
+        self.heirs: dict[int, Incident] = {}
         """By the tracker's id: the incident that it carries on."""
+
+    def get_state(self) -> dict[str, Any]:
+        heirs = {id: old.to_dict() for id, old in self.heirs.items()}
+        return {"inherited": [old.to_dict() for old in self.inherited], "heirs": heirs}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.inherited = [Incident.from_dict(fields) for fields in state["inherited"]]
+        self.heirs = {id: Incident.from_dict(fields) for id, fields in state["heirs"].items()}
 
     def merged(self, incidents: list[Incident], scored: Scored | None, gap: int) -> list[Incident]:
         if not (self.inherited or self.heirs):
             return incidents
-        waiting, self.inherited, own = self.inherited, [], []
-        for old in waiting:
-            over = scored is not None and _extend(old, scored, gap)
-            heirs = (incident for incident in incidents if _follows(incident, old, gap))
-            if (heir := next((new for new in heirs if new.id not in self.heirs), None)) is not None:
+        waiting, own = self.inherited, []
+        for old in waiting if scored is None else (_extended(old, scored, gap) for old in waiting):
+            heirs = (new for new in incidents if new.id not in self.heirs and _follows(new, old, gap))
+            if (heir := next(heirs, None)) is None:
+                own.append(old)
+            else:
                 self.heirs[heir.id] = old
-                continue
-            own.append(Incident.from_dict(old | {"state": "closed" if over else "open"}))
-            self.inherited += [] if over else [old]
-        return own + [
-            self._carried_on(incident) if incident.id in self.heirs else incident for incident in incidents
-        ]
+        self.inherited = [old for old in own if old.state == "open"]
+        return own + [self._carried_on(new) if new.id in self.heirs else new for new in incidents]
 
     def _carried_on(self, heir: Incident) -> Incident:
-        old = Incident.from_dict(self.heirs[heir.id] if heir.state == "open" else self.heirs.pop(heir.id))
+        old = self.heirs[heir.id] if heir.state == "open" else self.heirs.pop(heir.id)
         worse = max(heir.severity, old.severity, key=Incident.SEVERITIES.index)
         return attrs.evolve(heir, id=old.id, start=old.start, first_row=old.first_row, severity=worse)
 
 
-def _follows(new: Incident, old: dict[str, Any], gap: int) -> bool:
-    if new.origin != old.get("origin", "rows"):
-        return False
-    same_host = new.origin == "rows" or [*new.subjects[:1]] == old["subjects"][:1]
-    return same_host and bool(new.first_row <= old["last_row"] + gap + 1)
+def _follows(new: Incident, old: Incident, gap: int) -> bool:
+    same_host = new.origin == "rows" or new.subjects[:1] == old.subjects[:1]
+    return new.origin == old.origin and same_host and bool(new.first_row <= old.last_row + gap + 1)
 
 
-def _extend(old: dict[str, Any], scored: Scored, gap: int) -> bool:
-    """Take in the alarms that follow on. True if it is over."""
+def _extended(old: Incident, scored: Scored, gap: int) -> Incident:
+    """With the alarms that follow on, and closed if they have ended."""
     results = scored.results
     for at in np.flatnonzero(results.alarm).tolist():
-        if results.first_row + at - old["last_row"] <= gap + 1:
-            old |= {"last_row": results.first_row + at, "end": scored.moment(at)}
-    return bool(results.first_row + len(results) - old["last_row"] > gap + 1)
+        if results.first_row + at - old.last_row <= gap + 1:
+            old = attrs.evolve(old, last_row=results.first_row + at, end=scored.moment(at))
+    over = results.first_row + len(results) - old.last_row > gap + 1
+    return attrs.evolve(old, state="closed") if over else old
 
 
 def from_draft(draft: dict[str, Any], detectors: tuple[str, ...]) -> Incident:

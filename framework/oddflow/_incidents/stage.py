@@ -135,7 +135,7 @@ class IncidentStage(Stateful):
         self._announced = {fields["id"]: Incident.from_dict(fields) for fields in state["announced"]}
         self._rows_seen = state.get("rows_seen", 2**62)
         if self.trackers.replaced:
-            self.handover.inherited, self.handover.heirs = [incident.to_dict() for incident in self._open], {}
+            self.handover = Handover(self._open)
 
     def migrate(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Version 2 had one tracker. Version 1 had one run of alarms, `draft`, in its place."""

@@ -1,4 +1,4 @@
-"""Unrest: many columns straying from their daily or weekly course."""
+"""Many columns straying from their daily or weekly course."""
 
 import functools
 from datetime import datetime, timedelta

@@ -36,7 +36,7 @@ def score_seasons(
     rates, parts, counted = np.empty(width), np.empty(width), np.empty(width)
     for at in range(width):
         no_swings[at] = 0.0
-        # In a narrow table one spike would otherwise pass for unrest.
+        # In a narrow table one spike would otherwise pass for a broad change.
         limits[at] = min(25.0, 6.0 + 2 * running[at])
     for row in range(len(values)):
         for at in range(width):

@@ -9,7 +9,7 @@ import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import oddflow
 from oddflow_plugins.sources.netflow.files import Arrival, stored
@@ -86,7 +86,7 @@ class Collector(oddflow.Source):
     """A source that takes export messages from udp://HOST:PORT, or from files."""
 
     _stopping = False
-    _listener: Listener | None = None
+    _listener = cast("Listener | None", None)  # An annotation would make it a parameter.
 
     allow: tuple[str, ...] = oddflow.param((), "Addresses or prefixes of the exporters; empty allows all.")
     queue_megabytes: float = oddflow.param(

@@ -49,10 +49,10 @@ class Gaps(oddflow.Stateful):
         if not len(rows):
             return []
         state = self.state
-        news: list[oddflow.Departure] = []
+        updates: list[oddflow.Departure] = []
         if not (state[_LENGTH].any() or (state[_BORN] < 0).any() or math.isnan(values.sum())):
             self.last = values[-1].copy()
-            return news
+            return updates
         missing = np.isnan(values)
         if (unborn := state[_BORN] < 0).any():
             born = unborn & ~missing.all(axis=0)
@@ -72,12 +72,12 @@ class Gaps(oddflow.Stateful):
                 strict=True,
             )
             for place, began, until, size, value in gaps:
-                news += self._gap(place, began, until, size, value, rows, names, since, patience)
+                updates += self._gap(place, began, until, size, value, rows, names, since, patience)
             state[_LENGTH, gappy], lasts = 0, counts & (end == len(rows))
             state[_FROM, at[lasts]], state[_LENGTH, at[lasts]] = first[lasts], length[lasts]
             self.last[at[lasts]] = before[lasts]
         self.last = np.where(missing[-1], self.last, values[-1])
-        return news
+        return updates
 
     def _gap(
         self,
@@ -92,10 +92,10 @@ class Gaps(oddflow.Stateful):
         patience: float,
     ) -> list[oddflow.Departure]:
         """`end` is the position after the gap's last row so far."""
-        news, status, limit = [], self.state[_STATUS, at], self.limit(at, first)
+        updates, status, limit = [], self.state[_STATUS, at], self.limit(at, first)
 
         def tell(state: str, row: int, last: int) -> None:
-            news.append(
+            updates.append(
                 oddflow.Departure(
                     row, names[at], state, first, last, first, _STRENGTH, 0.0, before, "silence"
                 )
@@ -118,7 +118,7 @@ class Gaps(oddflow.Stateful):
             if length >= lengths[place := lengths.argmin()]:
                 lengths[place], ends[place] = length, rows[end]
         self.state[_STATUS, at] = status if end == len(rows) else 0
-        return news
+        return updates
 
 
 class Clock(oddflow.Stateful):
@@ -162,13 +162,15 @@ class Silences(oddflow.Stateful):
         present = ~np.isnan(table.values[:, 0])
         present[~present] = ~np.isnan(table.values[~present]).all(axis=1)
         whole = np.where(present, 1.0, np.nan)[:, None]
-        news = self.table.follow(whole, table.rows, (EVERYTHING,), self.scored_from, math.inf)
+        updates = self.table.follow(whole, table.rows, (EVERYTHING,), self.scored_from, math.inf)
         if present.any():
-            complete = bool(present.all()) and not news
-            news += [_all_silent(table.rows.item(present.argmax()), "back")] * bool(self.clock.told)
+            complete = bool(present.all()) and not updates
+            updates += [_all_silent(table.rows.item(present.argmax()), "back")] * bool(self.clock.told)
             self.clock.arrived(complete)
         heard = table if present.all() else table[present]
-        return news + self.series.follow(heard.values, heard.rows, table.columns, self.scored_from, patience)
+        return updates + self.series.follow(
+            heard.values, heard.rows, table.columns, self.scored_from, patience
+        )
 
     def idle(self, seconds: float, timing: Timing) -> oddflow.Departure | None:
         row = timing.next_row

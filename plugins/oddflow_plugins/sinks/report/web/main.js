@@ -93,12 +93,12 @@ function update() {
 }
 
 async function fetchNews() {
-  const news = await ask(`page/news?${new URLSearchParams(live.versions)}`).catch(() => null);
-  const silence = news ? 0 : (Date.now() - live.heard) / 1000;
+  const latest = await ask(`page/news?${new URLSearchParams(live.versions)}`).catch(() => null);
+  const silence = latest ? 0 : (Date.now() - live.heard) / 1000;
   document.body.classList.toggle("lost", silence > PATIENCE_SECONDS);
   if (silence > PATIENCE_SECONDS) showLost(silence);
-  if (!news) return;
-  take(news);
+  if (!latest) return;
+  take(latest);
   fetchCloseup();
 }
 
