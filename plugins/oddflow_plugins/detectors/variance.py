@@ -26,6 +26,9 @@ class Variance(oddflow.Detector):
     A value gets an outer symbol because it is large, and is then judged leniently for having it. With
     `groups = "state"`, σ_j is instead that of the values which follow the same state, and every value counts.
 
+    No σ_j is then less than the column's own. So a spike that never leaves the normal state is seen, the
+    start of a burst scores in full, and the rest of a restless spell scores less.
+
     >>> variance = Variance(deviations=3)
     >>> variance.start(oddflow.Setup(("link",)))
     >>> _ = variance.fit(oddflow.Chunk(np.array([[8.0], [12], [8], [12]]), ("link",)))

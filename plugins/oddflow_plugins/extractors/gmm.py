@@ -30,6 +30,11 @@ class Gmm(oddflow.Extractor):
     and -1 is a missing cell. The channel has a symbol for each column, or with `scope = "all"` one for the
     row. From Ndong and Salamatian, "A Robust Anomaly Detection Technique using Combined Statistical Methods".
 
+    Three things differ from the paper. Symbol 0 is the component of least mean square about the median, since
+    a wide one can have its mean at zero too. Overlapping components are joined into it until it holds 80% of
+    the values, or a single bell would get two symbols that alternate at random, which the HMM would take for
+    its states. The last symbol is added.
+
     >>> noise = np.random.default_rng(0).normal(size=(200, 1))
     >>> noise[::10] *= 20
     >>> gmm = Gmm(max_components=2)

@@ -25,6 +25,9 @@ class ImageFolders(oddflow.Source):
     Pictures make one frame if their names hold the same time (as in 2024-03-01T08-05 or 20240301_080500,
     taken as UTC), or times in the same bin. Without times they are matched by name if the cameras share
     names, and otherwise by place in the order of names. An image that cannot be read counts as missing.
+
+    A camera's first picture in a bin is used, so give `--bin` if the cameras' clocks differ. Among names, 9
+    comes before 10. A camera with no picture abstains.
     """
 
     gives = "images"

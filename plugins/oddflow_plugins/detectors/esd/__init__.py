@@ -24,6 +24,13 @@ class Esd(oddflow.Detector):
     threshold serves every k. `k`, `theta` (in degrees) and `residual` go to `details.csv`. From Huang, Sethu
     and Kandasamy, "A New Approach to Dimensionality Reduction for Anomaly Detection in Data Traffic".
 
+    A row's k comes from the last search before it, so a change of order shows once it fills much of the
+    window. θ alone is no alarm, because nearly equal eigenvalues put it near 90° on clean traffic. A drop in
+    θ stops the search only if it exceeds `noise_margin` standard errors, or 45°: the paper's rule often stops
+    before the components that changed. Large columns decide the components. `refit_every` would learn the
+    paper's mild spoofing like drift, so leave it at 0 to look for that. The paper's baseline is `pca-q` with
+    `components = 0.995`.
+
     >>> noise = np.random.default_rng(0).normal(size=(1000, 5))
     >>> before, after = noise[:500] * [16, 8, 4, 2, 1], noise[500:] * [16, 8, 2, 4, 1]
     >>> esd = Esd(window=300)

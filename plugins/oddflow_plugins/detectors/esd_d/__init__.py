@@ -25,6 +25,17 @@ class EsdD(Esd):
     any search before it included. From Huang, Sethu and Kandasamy, "A New Approach to Dimensionality
     Reduction for Anomaly Detection in Data Traffic".
 
+    A node with no columns only passes messages on, and a disconnected graph is refused. A file of edges has
+    two names to a line and no header. `gossip` uses Metropolis weights and Chebyshev acceleration, and sends
+    two messages on each edge in every round; `tree` sends two on each edge of the tree. Either way one node's
+    result is passed down the tree, so that all take the same decisions. Power iteration takes the best
+    combination of its iterates (Lanczos). `bytes` counts 8 for each number on each edge, with no headers.
+
+    With `scheduler`, each Dask worker is sent only its nodes' columns, and the oddflow process plays the
+    network. Each sum then costs a round trip, so this is slower than one process. That process keeps a copy
+    of the nodes' state: those of a lost worker are rebuilt on the others, or inside the process, and no
+    result changes.
+
     >>> noise = np.random.default_rng(0).normal(size=(1000, 5))
     >>> before, after = noise[:500] * [16, 8, 4, 2, 1], noise[500:] * [16, 8, 2, 4, 1]
     >>> line = EsdD(window=300, stride=100, edges=[("a", "b"), ("b", "c"), ("c", "d"), ("d", "e")])

@@ -35,6 +35,34 @@ class Koad(oddflow.Detector):
     joins the dictionary if enough of those rows were like it, and otherwise becomes an alarm (Red2).
     ν1, ν2, σ and d come from the data unless they are given.
 
+    `details.csv` gives each row's level. Red1 reaches live sinks at once, and Red2 goes on its own row, so
+    the last ℓ rows of an input cannot turn Red2. Two rows are close if k(x, y) / √(k(x, x) k(y, y)) is above
+    d, which is the paper's test on rows of unit length. With `warmup = 0`, row 0 starts the dictionary and
+    has no score.
+
+    Admission. `deferred` is the paper's Algorithm 2: a lasting shift alarms on its first row and the ℓ that
+    it waits for, and is then normal. Only it learns a shift above ν2. `immediate` is the authors' poster,
+    with no Red2 and no obsolete members. Under `provisional` a member leaves again if it turns Red2. A full
+    dictionary gives up the member that has gone unused for longest.
+
+    Kernels. The linear one sees the mix of several columns, and is blind to a multiple of a normal row. For
+    few columns, or where the level matters, use `gaussian`. Large columns dominate every kernel.
+
+    What the manifest leaves out is set from the warm-up, which then needs 12 rows, and follows the traffic.
+    ν2 lets normal rows alarm at about `false_alarm_rate`, and is not raised by long runs or by scores far
+    above it. ν1 makes about 5% of rows orange. d gives Red2 about a fifth of the false alarms. σ is twice the
+    median distance between warm-up rows, and is doubled or halved if the noise changes greatly, unless ν1 or
+    ν2 is given. Without ν1, members leave only to make room, and the linear kernel keeps at most half the
+    data's rank. Heavy tails alarm more often than asked. For the paper's algorithm unchanged, give `nu1`,
+    `nu2` and `closeness`.
+
+    `first_dictionary = "pca"` starts from the mean and a point on each principal axis, and `"ocnm"` from
+    OCNM's 90% normal set, which keeps the warm-up's anomalies out. They read the first third of the warm-up,
+    and the rest sets the thresholds; with ν1 and ν2 given they read all of it.
+
+    The predictor adds `prediction` and `error` to `details.csv`. When a member leaves, the matrix P loses its
+    row and column, where the paper resets it. Forgetting pauses while P is large, so P stays bounded.
+
     >>> rows = np.array([[1.0, 0.0]] * 30 + [[0.6, 0.8]] * 30)
     >>> koad = {"nu1": 0.03, "nu2": 0.07}
     >>> scores = oddflow.run(rows, {"warmup": 0, "detectors": {"koad": koad}}).scores

@@ -28,6 +28,15 @@ class Ocnm(oddflow.Detector):
 
     The share μ of rows with the lowest scores is the normal set, and the others are alarms.
 
+    `mu` flags its share of the window's scores, or in block mode of all rows with the warm-up's, whether or
+    not anything is wrong. Without it, block mode flags the highest `false_alarm_rate` of them. A group of
+    more than k similar rows is its own neighbourhood, so block mode does not see a lasting shift, and sliding
+    mode sees a mild one for only k rows. Large columns dominate the distance. The preset scales rows to unit
+    length, which leaves nothing of a single column: for one series, use the detector alone.
+
+    The search is exact. In block mode its time grows with the square of the rows, and its memory with the
+    rows times k. In sliding mode each row costs the window times the columns.
+
     >>> rows = np.array([[0.0], [1.0], [2.0], [3.0], [9.0]])
     >>> ocnm = {"mode": "block", "k": 2, "mu": 0.8}
     >>> scores = oddflow.run(rows, {"warmup": 0, "detectors": {"ocnm": ocnm}}).scores

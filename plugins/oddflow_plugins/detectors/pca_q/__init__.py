@@ -27,6 +27,13 @@ class PcaQ(oddflow.Detector):
 
     The Q limit (Jackson and Mudholkar) is what Gaussian rows pass at the manifest's `false_alarm_rate`.
 
+    It is worked out from the discarded eigenvalues at every fit. Where one of them dominates (h ≤ 0) their
+    formula fails, and a scaled and shifted chi-square with the same three moments stands in. It assumes many
+    more fitted rows than columns, and traffic that drifts exceeds it far too often.
+
+    The columns are not scaled, and one direction is always left for the residual. A large or long anomaly in
+    the warm-up, or in block mode, takes a component of its own and then scores low.
+
     >>> line = np.linspace(-1, 1, 50)[:, None] * [1, 1]
     >>> rows = np.vstack([line, [[3, 3], [-1, 1]]])
     >>> manifest = {"warmup": 50, "detectors": {"pca-q": {"components": 1}}}

@@ -30,6 +30,17 @@ class Kalman(oddflow.Extractor):
     A may be a routing matrix. The filter predicts across missing cells and rows. From Ndong and Salamatian,
     "A Robust Anomaly Detection Technique using Combined Statistical Methods".
 
+    The model is the paper's equation 1; its equations 2 and 3 assume C = A = I. The gain is the steady-state
+    one, also after missing values. EM shrinks towards independent flows, with the weight of one row for each
+    state, and its time grows with the cube of the states. The file of `routing` has a row for each link,
+    named in the first column, and a column for each flow.
+
+    The paper's filter follows a flood or an outage within a few rows, so only its start and its end score
+    highly. With `gate` it predicts across such values. It follows again once the link is back, or its
+    prediction has grown so vague that the value is within three standard deviations of it. A column that is
+    constant or empty in the warm-up gets a notice, is followed with no gate, and is measured by the median
+    spread of the others.
+
     >>> load = 100 + 10 * np.sin(np.arange(200) / 10) + np.random.default_rng(0).normal(0, 0.1, 200)
     >>> load[180] += 5
     >>> kalman, rows = Kalman(), oddflow.Chunk(load[:, None], ("link",))

@@ -22,6 +22,11 @@ class Traffic(RecordExtractor):
     is small, in `flows` and in the `_distinct` columns. Entropy is H = -Σ p log2 p, where p is a value's
     share of the bin's packets. An incident lists the addresses and ports that changed most.
 
+    That list is `traffic.changed`. Its `expected` is the median of the 24 bins before. A bin keeps only its
+    six leading values of each field, and the sixth stands in for any other, so for a newcomer that is an
+    upper bound. Beyond `max_distinct`, further keys become `other` and further values share buckets: totals
+    stay exact, but entropies and distinct counts are too low, and a notice says so.
+
     >>> import polars as pl
     >>> flows = pl.DataFrame(
     ...     {"time": ["2024-05-01 10:00:05", "2024-05-01 10:00:40"], "src_ip": ["10.0.0.1", "10.0.0.2"],
@@ -48,6 +53,13 @@ class Volume(RecordExtractor):
     A flow that lasts d seconds, s of them in a bin, gives that bin s / d of its packets, of its bytes and
     of one flow. Among packets, the flows are the bin's distinct 5-tuples. With `key = "od"`, followed by
     `unit-norm`, this is the flow vector of the KOAD paper.
+
+    Keys work alike in all extractors of records. `src_net`, `dst_net` and `od` give the name of the longest
+    matching prefix, or `outside`; `port` is the lower of the two; `interface` is `EXPORTER|IN_INTERFACE`; a
+    field that is not known is `unknown`. The `top` keys by packets in the warm-up get columns, so no row
+    appears until it is over. While there is room, a new key gets columns after three bins running with
+    records, and loses them after a day with none. An exporter joins at once, and may be absent for a week.
+    `other` has the sum of the rest's counts and the mean of their entropies.
 
     >>> import polars as pl
     >>> flows = pl.DataFrame(

@@ -25,6 +25,9 @@ class SflowCounters(Collector):
     A value is the mean rate per second in a bin, which is a minute unless `--bin` is given. The increase
     between two polls is shared among the bins that it spans. Flow samples, NetFlow and IPFIX are ignored.
     The speed that an agent gives for an interface is its capacity.
+
+    A bin closes two polls after its end. A restart, a cleared counter or 15 minutes of silence gives missing
+    cells. An interface joins at its second poll, and leaves after a day with none.
     """
 
     transient = (*Collector.transient, "_describe", "_capacities")

@@ -49,6 +49,22 @@ class Netflow(Collector):
     address, while `allow` checks the sender. A discard or several interfaces is interface 0. Stored datagrams
     are dated by their agent's uptime, from 1970.
 
+    Packets and bytes are multiplied by the first rate found: `override_sampling_rate`; the record's or the v5
+    header's; the one announced for the flow's sampler, interface, template or domain; that sampler's in
+    another domain, or one from a port of the exporter that sends only options; `sampling_rate`. A rate over 1
+    in 65,536 gets a notice. One over 1 in 16,777,216 gives way to `sampling_rate`, or else to itself with its
+    bytes reversed, if that is a usual one. While an sFlow agent reports drops, or its pool grows over three
+    times too fast, each sample stands for the pool's growth (`samples_of_overloaded_agents`). Samples lost on
+    their way are not made up for.
+
+    Once a flow is seen both coming in and going out between two interfaces, only the first direction counts
+    there, until it has been silent for ten minutes. `repeated_flows`, `flows_exported_twice` and
+    `samples_taken_both_ways` count what was counted already. A clock that is over 15 minutes from the arrival
+    gets a notice, and one before the year 2000 gives way to the arrival. sFlow is dated by its arrival.
+
+    A capture is read as flows when most packets in its first 64 KiB are exports. Messages end to end, or one
+    a line in hexadecimal, name no sender: give each device a run of its own, or they share their templates.
+
     >>> import io
     >>> message = bytes.fromhex(
     ...     "000a0038 65920080 00000000 00000001"

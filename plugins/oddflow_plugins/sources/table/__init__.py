@@ -97,6 +97,18 @@ class Table(Options):
     of text and native histograms are left out. `ignore` takes any part of a name between slashes, and
     `nodes.key` may name a tag. To read an export as a plain table, set `separator`, `header` or `keys`.
 
+    Limits. 100,000 columns, beyond which a live input skips series; 131,072 characters in a quoted cell; 200
+    lines above the first numbers; 16,777,216 values that share one time; for xlsx, 1 GiB unpacked and 20
+    million cells a sheet. xlsx, MRTG's log and rrdtool's JSON are held in memory, and the rest is read in
+    pieces. Exports and large sorts use a file in TMPDIR. A file is surveyed first, so every decision holds
+    for all of it. A pipe is decided on its first 32 MiB, and if those are in order a later row may be at most
+    8 MiB out of place.
+
+    A time over 100 steps ahead is left out and counted, if it lies more than a day in the future or the next
+    rows come back. After an hour that summer time repeats, times with no zone are read as an hour later than
+    written, until spring. In a live long table, a key that has only one value so far needs a name such as
+    `host`, or a place in `keys`.
+
     >>> import io
     >>> text = b"Link loads\\n\\ntime;a;b\\n2024-01-02 00:05;1,5;NA\\n2024-01-02 00:00;1.000,5;2\\n"
     >>> saved = oddflow.Input("loads.csv", stream=io.BytesIO(text))
