@@ -54,6 +54,17 @@ class Flows(oddflow.Source):
     become columns; `only` or `skip`, as in `"type=traffic"`, where the value is a regular expression;
     `duration_unit`; `date_order`; `lateness` in minutes, as in `"15m"`; and `unit = "packet"`.
 
+    Zeek and Elastic Common Schema give the counts of both directions; alerts and Packetbeat's interim reports
+    are left out. Of Suricata only `flow` events count, or `netflow` events if those come first and alone, and
+    bytes include the link header. A firewall's other events are left out, and one file holds one product.
+    Each line of iptables, pfSense, OPNsense and MikroTik is one packet. Of `conntrack -E -o timestamp` only
+    `DESTROY` events count. tshark's and Wireshark's lengths include the link header unless `ip.len` is there.
+    Hubble, and Azure's denied flows, have no counts. Google's bytes are payload only. In Azure and Google
+    Cloud, a connection that both ends report counts once, among the latest 131,072. AWS's custom formats need
+    their header, `pkt-srcaddr` and `pkt-dstaddr` are preferred, and `SKIPDATA` gets a notice. With only
+    pmacct's `stamp_inserted`, set `--bin` to its history. CIDDS' labels need `--label class`, and Kyoto's
+    date comes from the file's name. Times with no year are of the twelve months before the file was written.
+
     >>> import io
     >>> text = b"start,client,dst_ip,proto,sent,got\\n1714521600,10.0.0.1,10.0.0.9,UDP,70,130\\n"
     >>> flows = Flows(columns={"src_ip": "client", "bytes": ("sent", "got")})

@@ -32,6 +32,10 @@ class Pcap(oddflow.Source):
     Damaged framing is an error, as is a packet over 1 MiB or a pcapng block over 16 MiB. pcapng's simple
     blocks have no time, and are skipped.
 
+    Fragments are not put together. Packets that are not IP, are cut before the IP header's length, are
+    malformed or are of an unknown link such as 802.11 are skipped and counted. A capture that ends inside a
+    packet is read up to there, with a notice.
+
     >>> import io
     >>> capture = bytes.fromhex(
     ...     "a1b2c3d4 00020004 00000000 00000000 00000018 00000065"  # raw IP, cut to 24 bytes
