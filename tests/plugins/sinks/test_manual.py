@@ -22,11 +22,11 @@ def follow(page):
     text = (DOCS / page).read_text("utf-8")
     for name, content in re.findall(r"`([^`\n]+)`:\n\n```\w+\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         Path(name).write_text(content, "utf-8")
-    return re.findall(r"^```sh\n(.*)\n```", text, re.MULTILINE)
+    return "".join(re.findall(r"^```sh\n(.*?)^```", text, re.MULTILINE | re.DOTALL)).splitlines()
 
 
 def test_from_a_router_to_slack(cli, monkeypatch):
-    export, run, watch = follow("router-to-slack.md")
+    *_, export, run, watch = follow("getting-started.md")
     with Receiver() as slack:
         monkeypatch.setenv(re.fullmatch(r"export (\w+)=\S+", export)[1], slack.url)
         assert cli(*shlex.split(run)[1:]).exit_code == 0
