@@ -46,16 +46,12 @@ def blocks(page):
 
 def write_inputs(folder):
     """The files that the manual's commands name."""
-
-    def simulated(seed, routers):
-        source = {"use": "simulator", "routers": routers, "rows": 700, "quiet_days": 1, "events_per_day": 4}
-        return oddflow.features(None, {"seed": seed, "source": source})
-
     for name in ("data", "azure-logs", "nfdump"):
         (folder / name).mkdir()
     list(_samples.stock_samples(folder))
     (folder / "packets.pcap").rename(folder / "capture.pcap")
-    traffic = simulated(0, 3)
+    source = {"use": "simulator", "routers": 3, "rows": 700, "events_per_day": 0}
+    traffic = oddflow.features(None, {"source": source})
     row = pl.int_range(pl.len())
     spiked = traffic.with_columns(pl.nth(1) * (1 + 9 * (row % 100 == 90)), label=(row % 100 == 90).cast(int))
     flows = _samples.as_flows(_samples.calm(400), 0, 400).drop("bin")
@@ -126,8 +122,8 @@ class Reader:
                 install(ROOT / folder if "contrib" in folder else Path(folder), self.monkeypatch, self.folder)
             case ["export", _] | ["python3", "-m", "venv", *_]:  # CI does what the README's two commands do.
                 pass
-            case ["oddflow", "control", *arguments]:
-                parsed("control", arguments)
+            case ["oddflow", ("control" | "demo") as name, *arguments]:  # Each has tests of its own.
+                parsed(name, arguments)
             case ["oddflow", "watch", place, *options]:
                 parsed("watch", [place, *options])
                 return self._run_in_place_of_watch(place, options, piped)
