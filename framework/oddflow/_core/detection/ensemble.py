@@ -338,5 +338,5 @@ class Ensemble:
             more = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
             self._journal.notice(
                 f"The warm-up has no value for {min(empty)!r}{more}. Such a column is learned as 0, so its "
-                "later values may alarm. Raise `warmup`, or drop it with `select`."
+                "later values may alarm. Raise `warmup`, or have an extractor leave it out."
             )
