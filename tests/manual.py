@@ -66,7 +66,7 @@ def write_inputs(folder):
         **dict.fromkeys(["data/1.csv", "data/2.csv"], spiked),
         **dict.fromkeys(["flows.csv", "azure-logs/1.csv", "conn.log"], flows),
         "named.csv": flows.select(*renamed, Took=1000).rename(renamed),
-        "index.csv": pl.DataFrame({"file": ["data/1.csv", "data/2.csv"]}),
+        "index.csv": pl.DataFrame({"file": ["data/1.csv", "data/2.csv"], "warmup": 288}),
     }
     for name, table in tables.items():
         table.write_csv(folder / name)
