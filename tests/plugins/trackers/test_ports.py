@@ -114,6 +114,14 @@ def test_a_flapping_port_says_so(minutes):
     assert page.kind == "flapping" and "6 drops" in page.summary and net.span(page) == (0, 120 + minutes)
 
 
+def test_traffic_that_keeps_dropping_is_flapping_too():
+    net = Network(1, devices=["edge1"], states=False)
+    for first in (0, 12, 24, 70, 110):
+        net.stop("edge1/xe-0/0/1", first, first + 2)
+    (page,) = net.pages()
+    assert page.summary.startswith("edge1 xe-0/0/1 is flapping") and net.span(page)[1] >= 112
+
+
 @pytest.mark.parametrize("uptime", [False, True])
 def test_a_router_that_restarts_is_named(minutes, uptime):
     net = Network(minutes)

@@ -158,6 +158,7 @@ class State:
         if self.drops[at]:
             if not fault.kind:
                 fault.first_row = fault.peak_row = row
+                fault.count *= now - fault.last_at < self.flap_window
             fault.count, fault.dropped_at, fault.observed, fault.expected = fault.count + 1, now, value, 1.0
             fault.strength = _NO_DOUBT
         elif not fault.kind:  # It is remembered only to count the drops.

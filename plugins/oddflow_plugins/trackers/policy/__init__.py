@@ -26,6 +26,8 @@ _LEAST_UNDESCRIBED = 4
 _LARGEST_SIZE = 10.0
 """That of a broken limit, which so ranks above any surprise."""
 _SHORT_OF_A_PAGE = 0.9
+_CAUSES = ("errors", "saturation", "loss", "down", "flapping", "state down", "state flapping", "restart")
+"""The last of these among an incident's departures names it."""
 _LEAST_PORTS = 3
 """A device is named in place of its ports if most of them fall together, and this many."""
 
@@ -202,12 +204,12 @@ class SizePolicy(oddflow.Policy):
         """Causes come before their effects: a restart, a port's state, its loss, then its other faults."""
         about = self._setup.series(member.column)
         if member.kind in FAULTS:
-            return (
-                6
-                if about.measure == "uptime"
-                else {"flapping": 5, "down": 4, "saturation": 2}.get(member.kind, 1)
-            )
-        return 3 if about.port and is_loss(member, about) and about.measure in ("traffic", "packets") else 0
+            by_state = about.measure in ("state", "uptime")
+            cause = "restart" if about.measure == "uptime" else "state " * by_state + member.kind
+        else:
+            carries = about.port and about.measure in ("traffic", "packets")
+            cause = "loss" if carries and is_loss(member, about) else ""
+        return _CAUSES.index(cause) if cause in _CAUSES else -1
 
     def _devices(self, ranked: Sequence[oddflow.Departure]) -> tuple[list[tuple[str, str]], str | None]:
         """The devices that an incident befalls as a whole, as subjects; and the words for that, if any."""

@@ -74,7 +74,7 @@ def _name(member: oddflow.Departure, about: oddflow.Series) -> str:
         return member.column
     described = about.description and f"({about.description[:_LONGEST_DESCRIPTION]})"
     measure = "" if about.measure == "traffic" or member.kind in FAULTS else about.measure
-    way = "" if member.kind == "errors" else about.direction
+    way = "" if member.kind in ("errors", "flapping") else about.direction
     rest = (way, measure) if about.measure else (member.column.rpartition("/")[2],)
     return " ".join(filter(None, (about.device, about.port, described, *rest)))
 
@@ -97,6 +97,7 @@ def _clause(member: oddflow.Departure, about: oddflow.Series) -> str:
     if member.kind in FAULTS:
         return f"{name} {_verb(member, about)}"
     expected = expected if abs(expected) > 1e-6 * abs(observed) else 0.0  # What is left of a level.
+    observed = observed if abs(observed) > 1e-12 * abs(expected) else 0.0  # And of a running mean.
     if observed == expected:
         return "The traffic is unusual, in no series in particular"
     digits = next(

@@ -149,7 +149,12 @@ class SeriesTracker(oddflow.Tracker):
                 self.accepted.remove(key)
             if not begins:
                 return
-        episode = self.grouping.add(source, update, linger, math.inf if silent else row + _LAPSE_ROWS)
+        hour = (
+            round(rows_in(3600, self.timing.step_at(row, scored)))
+            if self._setup.series(update.column).port
+            else 0
+        )
+        episode = self.grouping.add(source, update, linger, hour, math.inf if silent else row + _LAPSE_ROWS)
         if episode is None:
             return
         if episode.start_row < 0 or (episode.first_row == update.first_row != episode.start_row):

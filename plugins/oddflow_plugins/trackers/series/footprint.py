@@ -7,12 +7,14 @@ from collections.abc import Iterable
 import attrs
 
 import oddflow
-from oddflow_plugins.trackers.policy.ports import Port, is_loss, port_of
+from oddflow_plugins.trackers.policy.ports import FAULTS, Port, is_loss, port_of
 
 _LOAD_MARGIN = 1.5
 """Other ports may gain this many times what was lost, since the load itself moves meanwhile."""
 _BROAD = 8
 """With more ports than a usual LAG has, an incident is too broad to be put down to one of them."""
+_MILD = 0.5, 4.0
+"""Times the expected value. A forecast that has learned a loss is the further off, and too low."""
 _MIRROR_MARGIN = 0.15
 """The two ends of a link are polled at different moments, and differ by up to this share."""
 
@@ -57,16 +59,19 @@ class Footprint:
         """Whether this series is on a port that only bears the loss of others."""
         return self.has_cause and (port := port_of(about)) is not None and port not in self.lost
 
-    def takes_load(self, update: oddflow.Departure, about: oddflow.Series, is_early: bool) -> bool:
-        """Whether a port of the same device may be carrying what the lost ones did."""
+    def takes_load(
+        self, update: oddflow.Departure, about: oddflow.Series, is_early: bool, at_its_end: bool
+    ) -> bool:
+        """Whether a port of the same device may be carrying what the lost ones did, or giving it back."""
         port, lost = port_of(about), sum(self.lost.values())
         if port is None or not self.lost or is_loss(update, about) or about.measure == "errors":
             return False
         in_group = (port[0], about.group) in self.groups
         if about.measure != "traffic" or not lost:
             return in_group or port in self.ports
-        fits = abs(update.observed - update.expected) <= _LOAD_MARGIN * lost
-        return fits and (in_group or port in self.ports or (is_early and update.observed > update.expected))
+        fits = abs(update.observed - update.expected) <= _LOAD_MARGIN * lost or update.strength < 1
+        in_time = is_early if update.observed > update.expected else at_its_end and is_mild(update, about)
+        return fits and (in_group or port in self.ports or in_time)
 
     def is_apart(self, update: oddflow.Departure, about: oddflow.Series, several: int) -> bool:
         """Whether descriptions tell it from this incident, even if the two begin together."""
@@ -77,6 +82,12 @@ class Footprint:
         if port[0] not in self.devices:
             return len(self.devices) < several or way not in self.ways
         return "errors" not in self.ways if way == "errors" else self.ways == {"errors"}
+
+
+def is_mild(update: oddflow.Departure, about: oddflow.Series) -> bool:
+    """Whether it is no more than a forecast may be off by after a loss."""
+    least, most = (share * update.expected for share in _MILD)
+    return update.kind not in FAULTS and not is_loss(update, about) and least <= update.observed <= most
 
 
 def is_of_device(update: oddflow.Departure, about: oddflow.Series) -> bool:

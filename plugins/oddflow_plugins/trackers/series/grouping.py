@@ -10,10 +10,17 @@ from typing import Any
 import attrs
 
 import oddflow
-from oddflow_plugins.trackers.policy.ports import FAULTS, is_loss, is_outage, port_of
+from oddflow_plugins.trackers.policy.ports import FAULTS, Port, is_loss, is_outage, port_of
 from oddflow_plugins.trackers.policy.wording import EVERYTHING
-from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, is_of_device
+from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, is_mild, is_of_device
 
+_LONGEST_AFTERMATH, _AFTERMATH_MEMORY = 288, 10_000
+"""Rows. Forecasts that learned a loss are off for about as long again. A departure may stay open longer."""
+_SHORT_OF_A_PAGE = 0.9
+_SLOW_ONSET = 4
+"""A slight move takes this many times as long to be seen."""
+_FLAPS, _DIP = 3, 0.8
+"""Traffic that falls under this share this often in one incident is flapping, though no state says so."""
 _CANDIDATES = 8
 """Only the latest episodes are tried, so that the time for a departure does not grow with their number."""
 _ANY_SOURCE = ""
@@ -53,6 +60,8 @@ class Episode:
     footprint: Footprint = attrs.Factory(Footprint)
     effects: set[tuple[str, str]] = attrs.Factory(set)
     """Open departures that only follow from the loss of a port. They do not keep it open."""
+    dips: dict[str, set[int]] = attrs.Factory(dict)
+    """For a port's traffic, the first rows of its earliest falls."""
 
 
 class Grouping(oddflow.Stateful):
@@ -68,6 +77,8 @@ class Grouping(oddflow.Stateful):
         self.of_device: dict[str, list[int]] = {}
         self.outlasting: dict[tuple[str, str], int] = {}
         """Effects that were still open when their episode closed, with the row by which they should end."""
+        self.aftermath: dict[Port | None, int] = {}
+        """For the ports of a loss that is over: the row until which forecasts may still be off."""
         self.begun = 0
 
     def get_state(self) -> dict[str, Any]:
@@ -81,6 +92,7 @@ class Grouping(oddflow.Stateful):
     def set_state(self, state: dict[str, Any]) -> None:
         self.of_series, self.begun, self.episodes = state["of_series"], state["begun"], {}
         self.of_device, self.outlasting = state.get("of_device", {}), state.get("outlasting", {})
+        self.aftermath = state.get("aftermath", {})
         for key, fields in state["episodes"].items():
             footprint = Footprint(**fields.get("footprint", {}))
             members = {member[1]: oddflow.Departure(*member) for member in fields["members"]}
@@ -90,15 +102,21 @@ class Grouping(oddflow.Stateful):
         """Version 1 kept episodes as dicts, and paged on their series' pooled strength."""
         return state | {"episodes": {key: _from_version_1(old) for key, old in state["episodes"].items()}}
 
-    def add(self, source: str, update: oddflow.Departure, linger: int, lapses: float) -> Episode | None:
+    def add(
+        self, source: str, update: oddflow.Departure, linger: int, flap_linger: int, lapses: float
+    ) -> Episode | None:
         """Gives its episode, or None if it only ends what is over already."""
         column, about = update.column, self._series(update.column)
         if (due := self.outlasting.get((column, source))) is not None:
-            if update.state != "open" or update.last_row > due:
+            gives_back = update.observed < update.expected and not is_loss(update, about)
+            goes_on = update.state == "open" and update.last_row > due and not gives_back
+            if goes_on or update.state != "open":
                 del self.outlasting[column, source]
-            if update.state != "open" or update.last_row <= due:
+            if not goes_on:
                 return None
             update = update._replace(first_row=update.last_row)  # It was no mere effect after all.
+        elif update.first_row <= self.aftermath.get(port_of(about), -1) and is_mild(update, about):
+            update = update._replace(strength=min(update.strength, _SHORT_OF_A_PAGE))
         episode = self.episodes.get(key := self.of_series.get(column, 0))
         if episode is None and update.state != "open" and not update.strength and about.port:
             return None
@@ -114,6 +132,7 @@ class Grouping(oddflow.Stateful):
                 episode.latecomers.add(column)
             episode.latest_onset = max(episode.latest_onset, update.first_row)
         episode.away.pop((column, _ANY_SOURCE), None)
+        update = _as_flapping(episode, update) if about.port and about.measure == "traffic" else update
         member = episode.members.get(column, update)
         last_row = max(member.last_row, update.last_row)
         # A broken limit says more than any surprise, and only its own detector says when it is over.
@@ -135,7 +154,10 @@ class Grouping(oddflow.Stateful):
             episode.strength = max(episode.strength, update.strength)
         if update.strength >= 1 and not episode.pages:
             episode.pages, episode.first_row = True, update.first_row
-        episode.linger = max(self._merge_gap, linger * episode.pages)
+        flaps = any(len(rows) >= _FLAPS for rows in episode.dips.values())
+        episode.linger = max(
+            self._merge_gap, linger * episode.pages, flaps * max(flap_linger, episode.linger)
+        )
         episode.away.pop((column, source), None)
         episode.effects.discard((column, source))
         if update.state == "open" and is_effect:
@@ -161,6 +183,10 @@ class Grouping(oddflow.Stateful):
             self.of_device[device].remove(key)
             if not self.of_device[device]:
                 del self.of_device[device]
+        if episode.footprint.has_cause:
+            until = episode.last_row + min(episode.last_row - episode.first_row, _LONGEST_AFTERMATH)
+            kept = {port: row for port, row in self.aftermath.items() if row > until - _AFTERMATH_MEMORY}
+            self.aftermath = kept | dict.fromkeys(sorted(episode.footprint.ports), until)
         self.outlasting |= dict.fromkeys(sorted(episode.effects), episode.last_row + episode.linger)
         return episode
 
@@ -178,6 +204,8 @@ class Grouping(oddflow.Stateful):
             return False
         if self._explains(episode, update):
             return True
+        if not episode.pages and self._explanation(update) is not None:
+            return False
         if member.state != "open" and update.first_row - member.last_row > episode.linger + 1:
             return False
         if update.column in episode.latecomers:
@@ -221,13 +249,19 @@ class Grouping(oddflow.Stateful):
         about, footprint = self._series(update.column), episode.footprint
         if (port := port_of(about)) is None or not episode.pages or self._is_later_loss(episode, update):
             return False
-        is_early = abs(update.first_row - episode.first_row) <= self._settings.spread
+        window = self._settings.spread * (1 if update.strength >= 1 else _SLOW_ONSET)
+        is_early = abs(update.first_row - episode.first_row) <= window
         at_its_end = abs(update.first_row - episode.last_row) <= episode.linger + 1
         if (port[0] in footprint.absent or is_of_device(update, about)) and (is_early or at_its_end):
             return True
         if footprint.is_effect(about):
-            return footprint.takes_load(update, about, is_early)
+            return footprint.takes_load(update, about, is_early, at_its_end or bool(episode.away))
         return port in footprint.ports and (len(footprint.ports) == 1 or footprint.has_cause or is_early)
+
+    def _explanation(self, update: oddflow.Departure) -> int | None:
+        port = port_of(self._series(update.column))
+        keys = self.of_device.get(port[0], ()) if port else ()
+        return next((key for key in keys if self._explains(self.episodes[key], update)), None)
 
     def _extend(self, key: int, update: oddflow.Departure, about: oddflow.Series) -> None:
         if (port := port_of(about)) is None:
@@ -276,7 +310,9 @@ class Grouping(oddflow.Stateful):
         own = [column for column in other.members if self.of_series.get(column) == number]
         episode.effects |= other.effects
         other.effects = set()
+        aftermath = self.aftermath
         self.close(number)
+        self.aftermath = aftermath
         self.of_series |= dict.fromkeys(own, key)
         for device in sorted(other.footprint.devices - episode.footprint.devices):
             self.of_device.setdefault(device, []).append(key)
@@ -289,9 +325,8 @@ class Grouping(oddflow.Stateful):
     def _home(self, update: oddflow.Departure) -> int:
         about = self._series(update.column)
         of_device = self.of_device.get(port[0], []) if (port := port_of(about)) else []
-        for key in of_device:
-            if self._explains(self.episodes[key], update):
-                return key
+        if (explained := self._explanation(update)) is not None:
+            return explained
         latest = dict.fromkeys(
             [*of_device[: -_CANDIDATES - 1 : -1], *itertools.islice(reversed(self.episodes), _CANDIDATES)]
         )
@@ -306,6 +341,17 @@ class Grouping(oddflow.Stateful):
         self.begun += 1
         self.episodes[self.begun] = Episode(*(update.first_row,) * 3, update.peak_row)
         return self.begun
+
+
+def _as_flapping(episode: Episode, update: oddflow.Departure) -> oddflow.Departure:
+    if update.strength < 1 or update.kind in (*FAULTS, "silence") or update.observed > _DIP * update.expected:
+        return update
+    dips = episode.dips.setdefault(update.column, set())
+    if len(dips) < _FLAPS:
+        dips.add(update.first_row)
+    if len(dips) < _FLAPS:
+        return update
+    return update._replace(kind="flapping", first_row=min(dips), note="its traffic keeps dropping")
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
