@@ -51,9 +51,13 @@ class Footprint:
             getattr(self, field.name).update(getattr(other, field.name))
 
     @property
+    def is_broad(self) -> bool:
+        return len(self.ports) > _BROAD
+
+    @property
     def has_cause(self) -> bool:
         """Whether its lost ports account for it."""
-        return bool(self.lost) and (len(self.ports) <= _BROAD or bool(self.groups or self.absent))
+        return bool(self.lost) and (not self.is_broad or bool(self.groups or self.absent))
 
     def is_effect(self, about: oddflow.Series) -> bool:
         """Whether this series is on a port that only bears the loss of others."""

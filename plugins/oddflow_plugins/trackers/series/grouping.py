@@ -154,10 +154,8 @@ class Grouping(oddflow.Stateful):
             episode.strength = max(episode.strength, update.strength)
         if update.strength >= 1 and not episode.pages:
             episode.pages, episode.first_row = True, update.first_row
-        flaps = any(len(rows) >= _FLAPS for rows in episode.dips.values())
-        episode.linger = max(
-            self._merge_gap, linger * episode.pages, flaps * max(flap_linger, episode.linger)
-        )
+        flaps = not episode.footprint.is_broad and any(len(rows) >= _FLAPS for rows in episode.dips.values())
+        episode.linger = max(self._merge_gap, linger * episode.pages, flaps * flap_linger)
         episode.away.pop((column, source), None)
         episode.effects.discard((column, source))
         if update.state == "open" and is_effect:
@@ -345,6 +343,8 @@ class Grouping(oddflow.Stateful):
 
 def _as_flapping(episode: Episode, update: oddflow.Departure) -> oddflow.Departure:
     if update.strength < 1 or update.kind in (*FAULTS, "silence") or update.observed > _DIP * update.expected:
+        return update
+    if episode.footprint.is_broad:  # Its ports dip for some other reason.
         return update
     dips = episode.dips.setdefault(update.column, set())
     if len(dips) < _FLAPS:
