@@ -247,7 +247,7 @@ class Grouping(oddflow.Stateful):
         about, footprint = self._series(update.column), episode.footprint
         if (port := port_of(about)) is None or not episode.pages or self._is_later_loss(episode, update):
             return False
-        window = self._settings.spread * (1 if update.strength >= 1 else _SLOW_ONSET)
+        window = self._settings.spread * (_SLOW_ONSET if update.strength < 1 and footprint.has_cause else 1)
         is_early = abs(update.first_row - episode.first_row) <= window
         at_its_end = abs(update.first_row - episode.last_row) <= episode.linger + 1
         if (port[0] in footprint.absent or is_of_device(update, about)) and (is_early or at_its_end):
