@@ -15,6 +15,9 @@ _BROAD = 8
 """With more ports than a usual LAG has, an incident is too broad to be put down to one of them."""
 _MILD = 0.5, 4.0
 """Times the expected value. A forecast that has learned a loss is the further off, and too low."""
+_LONGEST_AFTERMATH, _AFTERMATH_MEMORY = 288, 10_000
+"""Rows. Forecasts that learned a loss are off for about as long again. A departure may stay open longer."""
+_SHORT_OF_A_PAGE = 0.9
 _MIRROR_MARGIN = 0.15
 """The two ends of a link are polled at different moments, and differ by up to this share."""
 
@@ -86,6 +89,42 @@ class Footprint:
         if port[0] not in self.devices:
             return len(self.devices) < several or way not in self.ways
         return "errors" not in self.ways if way == "errors" else self.ways == {"errors"}
+
+
+class Aftermath(oddflow.Stateful):
+    """Keeps what follows from a loss of ports from paging once that incident has closed."""
+
+    def __init__(self) -> None:
+        self.effects: dict[tuple[str, str], int] = {}
+        """Those that were still open, by series and source, with the row by which they should end."""
+        self.unsettled: dict[Port | None, int] = {}
+        """For each of its ports, the row until which forecasts may be off."""
+
+    def begin(
+        self, footprint: Footprint, effects: set[tuple[str, str]], first_row: int, last_row: int, linger: int
+    ) -> None:
+        self.effects |= dict.fromkeys(sorted(effects), last_row + linger)
+        if footprint.has_cause:
+            until = last_row + min(last_row - first_row, _LONGEST_AFTERMATH)
+            kept = {port: row for port, row in self.unsettled.items() if row > until - _AFTERMATH_MEMORY}
+            self.unsettled = kept | dict.fromkeys(sorted(footprint.ports), until)
+
+    def discounted(
+        self, source: str, update: oddflow.Departure, about: oddflow.Series
+    ) -> oddflow.Departure | None:
+        """None for an effect that is dying away."""
+        if (due := self.effects.get((update.column, source))) is None:
+            if update.first_row <= self.unsettled.get(port_of(about), -1) and is_mild(update, about):
+                return update._replace(strength=min(update.strength, _SHORT_OF_A_PAGE))
+            return update
+        gives_back = update.observed < update.expected and not is_loss(update, about)
+        goes_on = update.state == "open" and update.last_row > due and not gives_back
+        if goes_on or update.state != "open":
+            del self.effects[update.column, source]
+        return update._replace(first_row=update.last_row) if goes_on else None  # It was no mere effect.
+
+    def drop(self, series: set[str]) -> None:
+        self.effects = {key: row for key, row in self.effects.items() if key[0] not in series}
 
 
 def is_mild(update: oddflow.Departure, about: oddflow.Series) -> bool:

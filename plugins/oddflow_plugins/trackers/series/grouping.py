@@ -10,13 +10,10 @@ from typing import Any
 import attrs
 
 import oddflow
-from oddflow_plugins.trackers.policy.ports import FAULTS, Port, is_loss, is_outage, port_of
+from oddflow_plugins.trackers.policy.ports import FAULTS, is_loss, is_outage, port_of
 from oddflow_plugins.trackers.policy.wording import EVERYTHING
-from oddflow_plugins.trackers.series.footprint import Footprint, are_two_ends, is_mild, is_of_device
+from oddflow_plugins.trackers.series.footprint import Aftermath, Footprint, are_two_ends, is_of_device
 
-_LONGEST_AFTERMATH, _AFTERMATH_MEMORY = 288, 10_000
-"""Rows. Forecasts that learned a loss are off for about as long again. A departure may stay open longer."""
-_SHORT_OF_A_PAGE = 0.9
 _SLOW_ONSET = 4
 """A slight move takes this many times as long to be seen."""
 _FLAPS, _DIP = 3, 0.8
@@ -75,10 +72,7 @@ class Grouping(oddflow.Stateful):
         self.episodes: dict[int, Episode] = {}
         self.of_series: dict[str, int] = {}
         self.of_device: dict[str, list[int]] = {}
-        self.outlasting: dict[tuple[str, str], int] = {}
-        """Effects that were still open when their episode closed, with the row by which they should end."""
-        self.aftermath: dict[Port | None, int] = {}
-        """For the ports of a loss that is over: the row until which forecasts may still be off."""
+        self.aftermath = Aftermath()
         self.begun = 0
 
     def get_state(self) -> dict[str, Any]:
@@ -91,8 +85,7 @@ class Grouping(oddflow.Stateful):
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.of_series, self.begun, self.episodes = state["of_series"], state["begun"], {}
-        self.of_device, self.outlasting = state.get("of_device", {}), state.get("outlasting", {})
-        self.aftermath = state.get("aftermath", {})
+        self.of_device = state.get("of_device", {})
         for key, fields in state["episodes"].items():
             footprint = Footprint(**fields.get("footprint", {}))
             members = {member[1]: oddflow.Departure(*member) for member in fields["members"]}
@@ -103,20 +96,12 @@ class Grouping(oddflow.Stateful):
         return state | {"episodes": {key: _from_version_1(old) for key, old in state["episodes"].items()}}
 
     def add(
-        self, source: str, update: oddflow.Departure, linger: int, flap_linger: int, lapses: float
+        self, source: str, given: oddflow.Departure, linger: int, flap_linger: int, lapses: float
     ) -> Episode | None:
         """Gives its episode, or None if it only ends what is over already."""
-        column, about = update.column, self._series(update.column)
-        if (due := self.outlasting.get((column, source))) is not None:
-            gives_back = update.observed < update.expected and not is_loss(update, about)
-            goes_on = update.state == "open" and update.last_row > due and not gives_back
-            if goes_on or update.state != "open":
-                del self.outlasting[column, source]
-            if not goes_on:
-                return None
-            update = update._replace(first_row=update.last_row)  # It was no mere effect after all.
-        elif update.first_row <= self.aftermath.get(port_of(about), -1) and is_mild(update, about):
-            update = update._replace(strength=min(update.strength, _SHORT_OF_A_PAGE))
+        column, about = given.column, self._series(given.column)
+        if (update := self.aftermath.discounted(source, given, about)) is None:
+            return None
         episode = self.episodes.get(key := self.of_series.get(column, 0))
         if episode is None and update.state != "open" and not update.strength and about.port:
             return None
@@ -133,17 +118,8 @@ class Grouping(oddflow.Stateful):
             episode.latest_onset = max(episode.latest_onset, update.first_row)
         episode.away.pop((column, _ANY_SOURCE), None)
         update = _as_flapping(episode, update) if about.port and about.measure == "traffic" else update
-        member = episode.members.get(column, update)
-        last_row = max(member.last_row, update.last_row)
-        # A broken limit says more than any surprise, and only its own detector says when it is over.
-        strongest = max(update, member, key=lambda each: (each.kind in FAULTS, each.strength))
-        if update.kind in FAULTS:
-            since = min(update.first_row, member.first_row) if member.kind in FAULTS else update.first_row
-            episode.members[column] = strongest._replace(
-                state=update.state, first_row=since, last_row=update.last_row
-            )
-        elif member.kind not in FAULTS:
-            episode.members[column] = strongest._replace(last_row=last_row, state=update.state)
+        last_row = max(episode.members.get(column, update).last_row, update.last_row)
+        episode.members[column] = _combined(episode.members.get(column, update), update)
         self._extend(key, update, about)
         # Forecasts are off for a while after a loss, so a slight departure is an effect even on that port.
         is_slight = bool(about.port) and episode.footprint.has_cause and update.strength < 1
@@ -173,6 +149,20 @@ class Grouping(oddflow.Stateful):
         return [self.close(key) for key in over]
 
     def close(self, key: int) -> Episode:
+        episode = self._remove(key)
+        self.aftermath.begin(
+            episode.footprint, episode.effects, episode.first_row, episode.last_row, episode.linger
+        )
+        return episode
+
+    def drop(self, series: set[str]) -> None:
+        """These have left the table, so they will never be back."""
+        for episode in self.episodes.values():
+            episode.away = {key: at for key, at in episode.away.items() if key[0] not in series}
+            episode.effects = {key for key in episode.effects if key[0] not in series}
+        self.aftermath.drop(series)
+
+    def _remove(self, key: int) -> Episode:
         episode = self.episodes.pop(key)
         for column in episode.members:
             if self.of_series.get(column) == key:
@@ -181,19 +171,7 @@ class Grouping(oddflow.Stateful):
             self.of_device[device].remove(key)
             if not self.of_device[device]:
                 del self.of_device[device]
-        if episode.footprint.has_cause:
-            until = episode.last_row + min(episode.last_row - episode.first_row, _LONGEST_AFTERMATH)
-            kept = {port: row for port, row in self.aftermath.items() if row > until - _AFTERMATH_MEMORY}
-            self.aftermath = kept | dict.fromkeys(sorted(episode.footprint.ports), until)
-        self.outlasting |= dict.fromkeys(sorted(episode.effects), episode.last_row + episode.linger)
         return episode
-
-    def drop(self, series: set[str]) -> None:
-        """These have left the table, so they will never be back."""
-        for episode in self.episodes.values():
-            episode.away = {key: at for key, at in episode.away.items() if key[0] not in series}
-            episode.effects = {key for key in episode.effects if key[0] not in series}
-        self.outlasting = {key: row for key, row in self.outlasting.items() if key[0] not in series}
 
     def _stays(self, episode: Episode, update: oddflow.Departure) -> bool:
         """Whether it belongs where the same series was last."""
@@ -306,16 +284,12 @@ class Grouping(oddflow.Stateful):
     def _absorb(self, key: int, number: int) -> None:
         episode, other = self.episodes[key], self.episodes[number]
         own = [column for column in other.members if self.of_series.get(column) == number]
-        episode.effects |= other.effects
-        other.effects = set()
-        aftermath = self.aftermath
-        self.close(number)
-        self.aftermath = aftermath
+        self._remove(number)
         self.of_series |= dict.fromkeys(own, key)
         for device in sorted(other.footprint.devices - episode.footprint.devices):
             self.of_device.setdefault(device, []).append(key)
         episode.footprint.merge(other.footprint)
-        for name in ("members", "latecomers", "away", "detectors", "nodes"):
+        for name in ("members", "latecomers", "away", "effects", "detectors", "nodes"):
             getattr(episode, name).update(getattr(other, name))
         for name in ("last_row", "latest_onset", "strength", "linger"):
             setattr(episode, name, max(getattr(episode, name), getattr(other, name)))
@@ -339,6 +313,17 @@ class Grouping(oddflow.Stateful):
         self.begun += 1
         self.episodes[self.begun] = Episode(*(update.first_row,) * 3, update.peak_row)
         return self.begun
+
+
+def _combined(member: oddflow.Departure, update: oddflow.Departure) -> oddflow.Departure:
+    """A broken limit says more than any surprise, and only its own detector says when it is over."""
+    strongest = max(update, member, key=lambda each: (each.kind in FAULTS, each.strength))
+    if update.kind in FAULTS:
+        since = min(update.first_row, member.first_row) if member.kind in FAULTS else update.first_row
+        return strongest._replace(state=update.state, first_row=since, last_row=update.last_row)
+    if member.kind in FAULTS:
+        return member
+    return strongest._replace(state=update.state, last_row=max(member.last_row, update.last_row))
 
 
 def _as_flapping(episode: Episode, update: oddflow.Departure) -> oddflow.Departure:
