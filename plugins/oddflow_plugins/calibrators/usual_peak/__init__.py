@@ -52,7 +52,7 @@ class UsualPeak(oddflow.Calibrator):
         "as the root of finer bins and of a lower rate, since chance then has more tries.",
         ge=2,
     )
-    memory: int = oddflow.param(40, "Blocks over which a usual peak fades: about a week.", ge=2)
+    memory: int = oddflow.param(28, "Blocks over which a usual peak fades: some days.", ge=2)
     upward: float = oddflow.param(3.5, "Times the weight of a higher peak, so that few lie above.", ge=1)
     clip: float = oddflow.param(
         2.0, "Usual peaks that one block teaches at most, so events do not dull.", gt=1
@@ -72,9 +72,8 @@ class UsualPeak(oddflow.Calibrator):
     sustained: float = oddflow.param(1.3, "The weight of that average, as what lasts matters more.", ge=0)
     routine_share: float = oddflow.param(0.6, "What is left of a residual within the routine.", ge=0, le=1)
     routine_cap: float = oddflow.param(
-        1.0, "And the most that is left near a job, in the series' own usual peaks, so it never pages.", ge=0
+        1.2, "And the most that is left, in the series' own usual peaks, so that no routine pages.", ge=0
     )
-    job: float = oddflow.param(1.6, "A routine whose high is this many times its low holds a job.", ge=0)
     gain: float = oddflow.param(
         0.33, "The share of each step by which a series' own level moves.", gt=0, le=1
     )
@@ -140,6 +139,7 @@ class UsualPeak(oddflow.Calibrator):
             head = np.broadcast_to(blank, (skipped, cells.shape[1])).astype(cells.dtype)
             return np.concatenate((head, cells)) if skipped else cells
 
+        lowest, highest = context.routine()
         head, band = table.values[:skipped], None
         if scored.results.table is not None:
             low, high = context.band()
@@ -151,7 +151,7 @@ class UsualPeak(oddflow.Calibrator):
             whole(context.level, head),
             whole(context.moves, 0),
             self._bar,
-            (whole(context.low[ticks.span], np.nan), whole(context.high[ticks.span], np.nan)),
+            (whole(lowest, np.nan), whole(highest, np.nan)),
             band,
             whole(context.stopped, False),
             [self._overdue(rest, *found) for found in context.overdue],

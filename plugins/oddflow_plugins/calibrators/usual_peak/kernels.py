@@ -42,7 +42,6 @@ class Settings(NamedTuple):
     sustained: float
     routine_share: float
     routine_cap: float
-    job: float
     gain: float
     patience: float
     """`accept_after`, in rows."""
@@ -106,7 +105,7 @@ def follow_levels(
     values: np.ndarray,
     ends_block: np.ndarray,
     span: np.ndarray,
-    low: np.ndarray,
+    routines: np.ndarray,
     state: Levels,
     settings: Settings,
     count_unit: float,
@@ -143,7 +142,7 @@ def follow_levels(
             elif values[row, at] == values[row, at] and mean[at] > 0:
                 if not dead[at]:
                     rare = stops[at] == 0 or (
-                        stops[at] < _RARE_STOPS and low[span[row], at] > DEAD * mean[at]
+                        stops[at] < _RARE_STOPS and routines[span[row], 0, at] > DEAD * mean[at]
                     )
                     steady = blocks[at] >= FIRST_BLOCKS and mean[at] > _LEAST_COUNT * grain[at]
                     dead[at], stops[at] = 2 if rare and steady else 1, stops[at] + 1
@@ -208,14 +207,25 @@ def _close_block(state: Peaks, settings: Settings, bounds: np.ndarray, limits: n
             known[at] = 0.0
 
 
+@compiling.inlined
+def _within(value: float, forecast: float, low: float, high: float) -> float:
+    """The part of the way from the forecast to the value that this range accounts for. With NaN, none."""
+    low, high = where(low < forecast, low + 0.0, forecast), where(high > forecast, high + 0.0, forecast)
+    return min(max(value, low), high) - forecast
+
+
+@compiling.inlined
+def _clipped(value: float, most: float) -> float:
+    return min(max(value, -most), most)
+
+
 @oddflow.compiled
 def weigh_residuals(
     values: np.ndarray,
     expected: np.ndarray,
     ends_block: np.ndarray,
     span: np.ndarray,
-    lows: np.ndarray,
-    highs: np.ndarray,
+    routines: np.ndarray,
     means: np.ndarray,
     grains: np.ndarray,
     own_peaks: np.ndarray,
@@ -229,7 +239,7 @@ def weigh_residuals(
     """Fill in `evidence`. With `is_own` the residuals are from the series' level, and fill in `own_peaks`."""
     width, block, opens = values.shape[1], 0, True
     bounds, limits, factors = np.empty((4, width)), np.empty((4, width)), np.empty((4, width))
-    residuals, offsets, caps = np.empty(width), np.empty(width), np.empty(width)
+    residuals, lessons, offsets, caps = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
     _, largest, average, known, blocks, _ = state
     young = 0
     for row in range(len(values)):
@@ -239,34 +249,31 @@ def weigh_residuals(
             for at in range(width):
                 if is_own:
                     own_peaks[block, at] = max(bounds[0, at], bounds[1, at])
-                caps[at] = settings.routine_cap * own_peaks[block, at]
+                caps[at] = own_peaks[block, at]
                 offsets[at] = _OFFSET * abs(means[block, at]) + _TINY
                 young += blocks[at] < least_blocks
                 for kind in range(4):
                     factors[kind, at] = (
                         settings.scale * (settings.sustained if kind > 1 else 1.0) / bounds[kind, at]
                     )
-        slot = span[row]
+        routine = routines[span[row]]
         for at in range(width):
             value, forecast = values[row, at], expected[row, at]
-            low, high = np.float64(lows[slot, at]), np.float64(highs[slot, at])
             unit = 1 / math.sqrt(abs(value) + abs(forecast) + offsets[at])
-            # The nearest to the value that the routine and the forecast together allow.
-            allowed = min(
-                max(value, where(low < forecast, low, forecast)), where(high > forecast, high, forecast)
-            )
-            inside = settings.routine_share * (allowed - forecast) * unit
-            cap = where(high > settings.job * low, caps[at], math.inf)
-            residuals[at] = (value - allowed) * unit + min(max(inside, -cap), cap)
+            usual = _within(value, forecast, routine[0, at], routine[1, at]) * unit
+            daily = _within(value, forecast, routine[2, at], routine[3, at]) * unit
+            outside, share, cap = (value - forecast) * unit - usual, settings.routine_share, caps[at]
+            residuals[at] = outside + _clipped(share * usual, settings.routine_cap * cap)
+            # What comes most days teaches no higher peak, or a nightly job would dull the whole day.
+            lessons[at] = outside + share * (usual - daily) + _clipped(share * daily, cap)
         for at in range(width):
-            is_known = residuals[at] == residuals[at]
+            is_known = lessons[at] == lessons[at]
             known[at] += where(is_known, 1.0, 0.0)
-            average[at] = flushed(
-                average[at] + where(is_known, settings.smoothing * (residuals[at] - average[at]), 0.0)
-            )
+            step = where(is_known, settings.smoothing * (lessons[at] - average[at]), 0.0)
+            average[at] = flushed(average[at] + step)
         for at in range(width):
-            residual, lasting = where(residuals[at] == residuals[at], residuals[at], 0.0), average[at]
-            largest[0, at], largest[1, at] = max(largest[0, at], residual), max(largest[1, at], -residual)
+            lesson, lasting = where(lessons[at] == lessons[at], lessons[at], 0.0), average[at]
+            largest[0, at], largest[1, at] = max(largest[0, at], lesson), max(largest[1, at], -lesson)
             largest[2, at], largest[3, at] = max(largest[2, at], lasting), max(largest[3, at], -lasting)
         for at in range(width):
             residual, lasting = where(residuals[at] == residuals[at], residuals[at], 0.0), average[at]

@@ -15,6 +15,8 @@ SLACK = 2
 """Slots by which a routine may be early or late: an hour, as when the clocks change."""
 PROMINENCE = 1.6
 """A job is a peak of this many times what the series has without it, and its runs are within as much."""
+_MOST = 4
+"""Of seven days."""
 _AROUND = 2 * SLACK + 3
 _LONGEST_JOB = 10
 """Slots. A longer peak, such as a working day, is the traffic itself and no job."""
@@ -52,43 +54,40 @@ def _extremes(ring: np.ndarray, first: int, count: int, low: np.ndarray, high: n
 
 @compiling.step
 def _usual_range(
-    ring: np.ndarray,
-    months: np.ndarray,
-    slot: int,
-    part: int,
-    work: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
+    ring: np.ndarray, months: np.ndarray, slot: int, part: int, work: np.ndarray, routine: np.ndarray
 ) -> None:
-    """Fill in the range that two of the last seven days reached about now, or that last week's did, or a
-    job in both of the last two months. It is left alone until two days are known."""
-    lowest, next_lowest, highest, next_highest, day_low, day_high = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
-    for at in range(len(low)):
-        lowest[at] = next_lowest[at] = _NO_LOW
-        highest[at] = next_highest[at] = _NO_HIGH
+    """Fill in the four rows of `routine`, unless under two days are known.
+
+    The first two are the range that two of the last seven days reached about now, or that last week's did, or
+    a job in both of the last two months. The others are the range that most of those days reached.
+    """
+    width, lows, highs = ring.shape[2], work[:_MOST], work[_MOST : 2 * _MOST]
+    day_low, day_high = work[2 * _MOST], work[2 * _MOST + 1]
+    for rank in range(_MOST):
+        for at in range(width):
+            lows[rank, at], highs[rank, at] = _NO_LOW, _NO_HIGH
     for day in range(1, 8):
         _extremes(ring, slot - day * DAY - SLACK, 2 * SLACK + 1, day_low, day_high)
-        for at in range(len(low)):
-            next_lowest[at] = min(next_lowest[at], max(lowest[at], day_low[at]))
-            lowest[at] = min(lowest[at], day_low[at])
-        for at in range(len(low)):
-            next_highest[at] = max(next_highest[at], min(highest[at], day_high[at]))
-            highest[at] = max(highest[at], day_high[at])
-    for at in range(len(low)):
-        if next_lowest[at] < _NO_LOW:
-            upper = max(next_lowest[at], next_highest[at], day_high[at])
-            low[at] = _least(min(next_lowest[at], next_highest[at], day_low[at]))
-            high[at] = _least(upper + (upper != 0))
+        # The lowest lows and the highest highs are kept in order.
+        for rank in range(_MOST - 1, 0, -1):
+            for at in range(width):
+                lows[rank, at] = min(lows[rank, at], max(lows[rank - 1, at], day_low[at]))
+            for at in range(width):
+                highs[rank, at] = max(highs[rank, at], min(highs[rank - 1, at], day_high[at]))
+        for at in range(width):
+            lows[0, at], highs[0, at] = min(lows[0, at], day_low[at]), max(highs[0, at], day_high[at])
+    for at in range(width):
+        if lows[1, at] < _NO_LOW:
+            lower, upper = (
+                min(lows[1, at], highs[1, at], day_low[at]),
+                max(lows[1, at], highs[1, at], day_high[at]),
+            )
+            routine[0, at], routine[1, at] = _least(lower), _least(upper + (upper != 0))
+            rank = _MOST - 1 if lows[_MOST - 1, at] < _NO_LOW else 1
+            routine[2, at], routine[3, at] = _least(lows[rank, at]), _least(highs[rank, at])
             job = min(months[1, part, at], months[2, part, at])
-            if job > 0 and _least(job) > PROMINENCE * high[at]:
-                high[at] = _least(job + 1)
+            if job > 0 and _least(job) > PROMINENCE * routine[1, at]:
+                routine[1, at] = _least(job + 1)
 
 
 @compiling.step
@@ -125,16 +124,15 @@ def follow(
     parts: np.ndarray,
     ring: np.ndarray,
     months: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
+    routines: np.ndarray,
 ) -> list[tuple[int, int, float, float, float]]:
     """Fill in the routine of each span, and learn the rows. Gives the jobs that are overdue.
 
     A job is overdue in each slot while it would have run, and is told of in the first.
     """
     width, span = values.shape[1], 0
-    work, overdue = np.empty((6, width), np.int16), [(0, 0, 0.0, 0.0, 0.0)][:0]
-    _usual_range(ring, months, slots[0], parts[0], work, low[0], high[0])
+    work, overdue = np.empty((2 * _MOST + 2, width), np.int16), [(0, 0, 0.0, 0.0, 0.0)][:0]
+    _usual_range(ring, months, slots[0], parts[0], work, routines[0])
     for row in range(len(values)):
         last, slot = slots[row], slots[row + 1]
         if slot != last:
@@ -148,7 +146,7 @@ def follow(
                         overdue.append((row, at, 0.0, top + 0.0, peak + 0.0))
             _open_slot(ring, months, last, slot, parts[row], parts[row + 1])
             span += 1
-            _usual_range(ring, months, slot, parts[row + 1], work, low[span], high[span])
+            _usual_range(ring, months, slot, parts[row + 1], work, routines[span])
         place = np.uint64(slot % len(ring))
         for at in range(width):
             code, known = _code(values[row, at]), abs(values[row, at]) < 1e38

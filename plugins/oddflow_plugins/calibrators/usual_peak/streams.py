@@ -23,9 +23,8 @@ class Context(NamedTuple):
     values: np.ndarray
     ticks: Ticks
     settings: kernels.Settings
-    low: np.ndarray
-    """The routine, as spans by series, like `high`."""
-    high: np.ndarray
+    routines: np.ndarray
+    """Spans by four by series: the usual low and high, and those that most days reach."""
     mean: np.ndarray
     """Blocks by series, like `grain` and `usual`."""
     grain: np.ndarray
@@ -42,9 +41,12 @@ class Context(NamedTuple):
     def block(self) -> np.ndarray:
         return np.cumsum(self.ticks.ends_block) - self.ticks.ends_block
 
+    def routine(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.routines[self.ticks.span, 0], self.routines[self.ticks.span, 1]
+
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """The routine, or else the level, with a usual peak on either side."""
-        low, high, usual = self.low[self.ticks.span], self.high[self.ticks.span], self.usual[self.block]
+        (low, high), usual = self.routine(), self.usual[self.block]
         low, high = np.where(np.isnan(low), self.level, low), np.where(np.isnan(high), self.level, high)
         below = low - usual * np.sqrt(2 * np.abs(low))
         return np.where(low < 0, below, np.maximum(below, 0)), high + usual * np.sqrt(2 * np.abs(high))
@@ -102,10 +104,10 @@ class Streams(oddflow.Stateful):
     def _context(
         self, values: np.ndarray, ticks: Ticks, settings: kernels.Settings, count_unit: float
     ) -> Context:
-        low, high = np.full((2, ticks.span.item(-1) + 1, values.shape[1]), np.nan, np.float32)
+        routines = np.full((ticks.span.item(-1) + 1, 4, values.shape[1]), np.nan, np.float32)
         overdue = []
         if ticks.slot.item(-1) >= 0:
-            overdue = routine.follow(values, ticks.slot, ticks.part, self.ring, self.months, low, high)
+            overdue = routine.follow(values, ticks.slot, ticks.part, self.ring, self.months, routines)
         mean, grain, usual = np.empty((3, np.count_nonzero(ticks.ends_block) + 1, values.shape[1]))
         (level, moves), stopped = recycled(2, *values.shape), np.empty(values.shape, bool)
         state = kernels.Levels(*self.levels)
@@ -113,7 +115,7 @@ class Streams(oddflow.Stateful):
             values,
             ticks.ends_block,
             ticks.span,
-            low,
+            routines,
             state,
             settings,
             count_unit,
@@ -122,7 +124,7 @@ class Streams(oddflow.Stateful):
             grain,
             stopped,
         )
-        return Context(values, ticks, settings, low, high, mean, grain, usual, level, stopped, moves, overdue)
+        return Context(values, ticks, settings, routines, mean, grain, usual, level, stopped, moves, overdue)
 
     def _weigh(
         self, name: str, expected: np.ndarray, context: Context, at_first: np.ndarray, evidence: np.ndarray
@@ -135,8 +137,7 @@ class Streams(oddflow.Stateful):
             for_kernels(expected),
             ticks.ends_block,
             ticks.span,
-            context.low,
-            context.high,
+            context.routines,
             context.mean,
             context.grain,
             context.usual,
