@@ -28,6 +28,9 @@ _BAD_DAY = 0.25
 """The share of `accept_after` for which blocks that keep being clipped still teach."""
 _TINY = 1e-300
 
+MEAN, MAGNITUDE, GRAIN, SLOPE, OFFSET, OWN_PEAK, SIZES = range(7)
+"""What holds of a series for a block. Residuals are over √(slope · (|value| + |expected|) + offset)."""
+
 
 class Settings(NamedTuple):
     """The calibrator's parameters, and two more."""
@@ -60,6 +63,9 @@ class Levels(NamedTuple):
     """That of the block before."""
     mean: np.ndarray
     blocks: np.ndarray
+    depth: np.ndarray
+    """The mean of how far it is below zero, of which this block has had `total_depth`."""
+    total_depth: np.ndarray
     last: np.ndarray
     least_step: np.ndarray
     """The smallest change that it has made, or infinity."""
@@ -100,6 +106,16 @@ class Peaks(NamedTuple):
         return Peaks(state[:4], state[4:8], *state[8:])
 
 
+@compiling.step
+def _note_sizes(state: Levels, sizes: np.ndarray) -> None:
+    for at in range(sizes.shape[1]):
+        magnitude = abs(state.mean[at] + 2 * state.depth[at])
+        # Noise grows with a load. A series that goes below zero is none, and has one unit at every value.
+        is_load = state.depth[at] <= _OFFSET * magnitude
+        sizes[MEAN, at], sizes[MAGNITUDE, at], sizes[GRAIN, at] = state.mean[at], magnitude, state.grain[at]
+        sizes[SLOPE, at], sizes[OFFSET, at] = is_load, (_OFFSET if is_load else 2.0) * magnitude + _TINY
+
+
 @oddflow.compiled
 def follow_levels(
     values: np.ndarray,
@@ -110,15 +126,15 @@ def follow_levels(
     settings: Settings,
     count_unit: float,
     levels: np.ndarray,
-    means: np.ndarray,
-    grains: np.ndarray,
+    sizes: np.ndarray,
     stopped: np.ndarray,
 ) -> None:
-    """Fill in the last four arrays, from earlier rows alone. `means` and `grains` are blocks by series."""
-    level, total, known, last_mean, mean, blocks, last, least_step, grain, dead, stops = state
+    """Fill in the last three arrays, from earlier rows alone. `sizes` is blocks by `SIZES` by series."""
+    level, total, known, last_mean, mean, blocks, depth, total_depth, last, least_step, grain, dead, stops = (
+        state
+    )
     width, block = values.shape[1], 0
-    for at in range(width):
-        means[0, at], grains[0, at] = mean[at], grain[at]
+    _note_sizes(state, sizes[0])
     for row in range(len(values)):
         zeros = 0
         for at in range(width):
@@ -129,6 +145,7 @@ def follow_levels(
             value = values[row, at]
             total[at] += where(abs(value) < math.inf, value, 0.0)
             known[at] += where(abs(value) < math.inf, 1.0, 0.0)
+            total_depth[at] += where((value < 0) & (value > -math.inf), -value, 0.0)
         for at in range(width):
             value, step = values[row, at], abs(values[row, at] - last[at])
             least_step[at] = min(least_step[at], where(step > 0, step, math.inf))
@@ -156,28 +173,28 @@ def follow_levels(
                     lesson = last_mean[at] if abs(last_mean[at]) < abs(latest) else latest
                     blocks[at] += 1
                     mean[at] += (lesson - mean[at]) / min(blocks[at], settings.memory)
+                    below = min(
+                        total_depth[at] / known[at], settings.clip * (abs(mean[at]) + depth[at]) or math.inf
+                    )
+                    depth[at] += (below - depth[at]) / min(blocks[at], settings.memory)
                     last_mean[at], stops[at] = latest, stops[at] * (1 - 1 / settings.memory)
                     is_count = last[at] == np.floor(last[at]) or least_step[at] < math.inf
                     grain[at] = min(least_step[at], count_unit * is_count)
-                total[at] = known[at] = 0.0
-                means[block, at], grains[block, at] = mean[at], grain[at]
+                total[at] = total_depth[at] = known[at] = 0.0
+            _note_sizes(state, sizes[block])
 
 
 @compiling.step
 def _open_block(
-    mean: np.ndarray,
-    grain: np.ndarray,
-    state: Peaks,
-    settings: Settings,
-    bounds: np.ndarray,
-    limits: np.ndarray,
+    sizes: np.ndarray, state: Peaks, settings: Settings, bounds: np.ndarray, limits: np.ndarray
 ) -> None:
     """Fill in the four peaks that residuals are set against, and the most that each may learn."""
     usual = state.usual
-    for at in range(len(mean)):
-        size = math.sqrt(2 * abs(mean[at]) + grain[at] + _TINY)
-        floor = max(settings.least_change * abs(mean[at]), grain[at], _TINY) / size
-        burstiness = min(max(usual[0, at], usual[1, at], floor) / size, 1.0)
+    for at in range(sizes.shape[1]):
+        magnitude, grain = sizes[MAGNITUDE, at], sizes[GRAIN, at]
+        size = math.sqrt(2 * magnitude + grain + _TINY)
+        floor = max(settings.least_change * magnitude, grain, _TINY) / size
+        burstiness = min(max(usual[0, at], usual[1, at], floor) / size, 1.0) * sizes[SLOPE, at]
         clips = (state.blocks[at] >= FIRST_BLOCKS) & (state.excess[at] < settings.patience)
         # Only the first hours of a bad day teach, until it has lasted and is the new normal.
         clip = where(
@@ -226,9 +243,7 @@ def weigh_residuals(
     ends_block: np.ndarray,
     span: np.ndarray,
     routines: np.ndarray,
-    means: np.ndarray,
-    grains: np.ndarray,
-    own_peaks: np.ndarray,
+    sizes: np.ndarray,
     state: Peaks,
     settings: Settings,
     is_own: bool,
@@ -236,33 +251,35 @@ def weigh_residuals(
     at_first: np.ndarray,
     evidence: np.ndarray,
 ) -> None:
-    """Fill in `evidence`. With `is_own` the residuals are from the series' level, and fill in `own_peaks`."""
+    """Fill in `evidence`. With `is_own` the residuals are from the series' level, and fill in `OWN_PEAK`."""
     width, block, opens = values.shape[1], 0, True
     bounds, limits, factors = np.empty((4, width)), np.empty((4, width)), np.empty((4, width))
-    residuals, lessons, offsets, caps = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
+    residuals, lessons = np.empty(width), np.empty(width)
     _, largest, average, known, blocks, _ = state
     young = 0
     for row in range(len(values)):
         if opens:
-            _open_block(means[block], grains[block], state, settings, bounds, limits)
+            _open_block(sizes[block], state, settings, bounds, limits)
             young = 0
             for at in range(width):
                 if is_own:
-                    own_peaks[block, at] = max(bounds[0, at], bounds[1, at])
-                caps[at] = own_peaks[block, at]
-                offsets[at] = _OFFSET * abs(means[block, at]) + _TINY
+                    sizes[block, OWN_PEAK, at] = max(bounds[0, at], bounds[1, at])
                 young += blocks[at] < least_blocks
                 for kind in range(4):
                     factors[kind, at] = (
                         settings.scale * (settings.sustained if kind > 1 else 1.0) / bounds[kind, at]
                     )
-        routine = routines[span[row]]
+        routine, size = routines[span[row]], sizes[block]
         for at in range(width):
             value, forecast = values[row, at], expected[row, at]
-            unit = 1 / math.sqrt(abs(value) + abs(forecast) + offsets[at])
+            unit = 1 / math.sqrt(size[SLOPE, at] * (abs(value) + abs(forecast)) + size[OFFSET, at])
             usual = _within(value, forecast, routine[0, at], routine[1, at]) * unit
             daily = _within(value, forecast, routine[2, at], routine[3, at]) * unit
-            outside, share, cap = (value - forecast) * unit - usual, settings.routine_share, caps[at]
+            outside, share, cap = (
+                (value - forecast) * unit - usual,
+                settings.routine_share,
+                size[OWN_PEAK, at],
+            )
             residuals[at] = outside + _clipped(share * usual, settings.routine_cap * cap)
             # What comes most days teaches no higher peak, or a nightly job would dull the whole day.
             lessons[at] = outside + share * (usual - daily) + _clipped(share * daily, cap)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,8 @@ class Context(NamedTuple):
     settings: kernels.Settings
     routines: np.ndarray
     """Spans by four by series: the usual low and high, and those that most days reach."""
-    mean: np.ndarray
-    """Blocks by series, like `grain` and `usual`."""
-    grain: np.ndarray
-    usual: np.ndarray
-    """The usual peak of the series' own residual."""
+    sizes: np.ndarray
+    """Blocks by `kernels.SIZES` by series."""
     level: np.ndarray
     """Rows by series, like `stopped` and `moves`."""
     stopped: np.ndarray
@@ -37,19 +35,19 @@ class Context(NamedTuple):
     overdue: list[tuple[int, int, float, float, float]]
     """Jobs that did not run: position, series, evidence, the highest value, and the peak that was due."""
 
-    @property
-    def block(self) -> np.ndarray:
-        return np.cumsum(self.ticks.ends_block) - self.ticks.ends_block
+    def size(self, which: int) -> np.ndarray:
+        """Rows by series."""
+        return self.sizes[np.cumsum(self.ticks.ends_block) - self.ticks.ends_block, which]
 
     def routine(self) -> tuple[np.ndarray, np.ndarray]:
         return self.routines[self.ticks.span, 0], self.routines[self.ticks.span, 1]
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """The routine, or else the level, with a usual peak on either side."""
-        (low, high), usual = self.routine(), self.usual[self.block]
-        low, high = np.where(np.isnan(low), self.level, low), np.where(np.isnan(high), self.level, high)
-        below = low - usual * np.sqrt(2 * np.abs(low))
-        return np.where(low < 0, below, np.maximum(below, 0)), high + usual * np.sqrt(2 * np.abs(high))
+        peak, slope, offset = map(self.size, (kernels.OWN_PEAK, kernels.SLOPE, kernels.OFFSET))
+        low, high = (np.where(np.isnan(edge), self.level, edge) for edge in self.routine())
+        below, above = (peak * np.sqrt(2 * slope * np.abs(edge) + offset) for edge in (low, high))
+        return np.where(slope > 0, np.maximum(low - below, 0), low - below), high + above
 
 
 class Streams(oddflow.Stateful):
@@ -77,12 +75,17 @@ class Streams(oddflow.Stateful):
         self._weigh(OWN, context.level, context, context.moves, context.moves)
         if not context.overdue:
             return context
-        block, overdue = context.block, []
-        for at, place, _, seen, peak in context.overdue:
-            residual = (peak - seen) / np.sqrt(peak + seen)
-            overdue.append(
-                (at, place, float(settings.scale * residual / context.usual[block[at], place]), seen, peak)
+        peaks = context.size(kernels.OWN_PEAK)
+        overdue = [
+            (
+                at,
+                place,
+                settings.scale * (due - seen) / math.sqrt(due + seen) / peaks.item(at, place),
+                seen,
+                due,
             )
+            for at, place, _, seen, due in context.overdue
+        ]
         return context._replace(overdue=[found for found in overdue if found[2] >= 1])
 
     def evidence(self, name: str, expected: np.ndarray, context: Context, at_first: np.ndarray) -> np.ndarray:
@@ -97,7 +100,7 @@ class Streams(oddflow.Stateful):
         if not self.levels.shape[-1]:
             self.rearrange(np.array([-1]))
         context = self._context(for_kernels(score[:, None]), ticks, settings, 0.0)
-        self._weigh(OWN, mean := context.mean[context.block], context, context.moves, context.moves)
+        self._weigh(OWN, mean := context.size(kernels.MEAN), context, context.moves, context.moves)
         evidence = self.evidence("score", mean, context, np.ascontiguousarray(at_first[:, None]))
         return np.where(score > mean[:, 0], evidence[:, 0], 0.0)
 
@@ -108,23 +111,13 @@ class Streams(oddflow.Stateful):
         overdue = []
         if ticks.slot.item(-1) >= 0:
             overdue = routine.follow(values, ticks.slot, ticks.part, self.ring, self.months, routines)
-        mean, grain, usual = np.empty((3, np.count_nonzero(ticks.ends_block) + 1, values.shape[1]))
+        sizes = np.empty((np.count_nonzero(ticks.ends_block) + 1, kernels.SIZES, values.shape[1]))
         (level, moves), stopped = recycled(2, *values.shape), np.empty(values.shape, bool)
         state = kernels.Levels(*self.levels)
         kernels.follow_levels(
-            values,
-            ticks.ends_block,
-            ticks.span,
-            routines,
-            state,
-            settings,
-            count_unit,
-            level,
-            mean,
-            grain,
-            stopped,
+            values, ticks.ends_block, ticks.span, routines, state, settings, count_unit, level, sizes, stopped
         )
-        return Context(values, ticks, settings, routines, mean, grain, usual, level, stopped, moves, overdue)
+        return Context(values, ticks, settings, routines, sizes, level, stopped, moves, overdue)
 
     def _weigh(
         self, name: str, expected: np.ndarray, context: Context, at_first: np.ndarray, evidence: np.ndarray
@@ -138,9 +131,7 @@ class Streams(oddflow.Stateful):
             ticks.ends_block,
             ticks.span,
             context.routines,
-            context.mean,
-            context.grain,
-            context.usual,
+            context.sizes,
             kernels.Peaks.of(self.peaks[name]),
             context.settings,
             own,

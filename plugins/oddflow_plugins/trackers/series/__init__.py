@@ -44,7 +44,7 @@ class SeriesTracker(oddflow.Tracker):
         3.5, "Times its evidence at which a later series is an event of its own.", ge=1
     )
     linger: int = oddflow.param(
-        14,
+        24,
         "Rows, but at most three hours, for which it waits once it is over, so a flap is one incident.",
         ge=0,
     )

@@ -115,6 +115,7 @@ class Grouping(oddflow.Stateful):
             episode = self.episodes[key]
             if column not in episode.members and not self._begins_with(episode, update):
                 episode.latecomers.add(column)
+        if update.strength >= 1:  # Weak evidence comes all the time, and would let it spread for ever.
             episode.latest_onset = max(episode.latest_onset, update.first_row)
         episode.away.pop((column, _ANY_SOURCE), None)
         update = _as_flapping(episode, update) if about.port and about.measure == "traffic" else update
