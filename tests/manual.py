@@ -35,6 +35,7 @@ INPUT_OF_MANIFEST = {
     "[source.columns]": "named.csv",
     "[source.vendors": "wall.log",
     "[detectors.hosts]": "flows.csv",
+    "[detectors.midas]": "flows.csv",
     "[extractors.volume]": "flows.csv",
 }
 """For a manifest that no command of its page uses, by a line of it. The rest get a table."""
@@ -120,7 +121,7 @@ class Reader:
         match shlex.split(plain, comments=True):
             case ["pip", "install", *_, folder]:
                 install(ROOT / folder if "contrib" in folder else Path(folder), self.monkeypatch, self.folder)
-            case ["export", _] | ["python3", "-m", "venv", *_]:  # CI does what the README's two commands do.
+            case ["export" | "python3" | "pytest", *_]:  # CI installs and tests, as the READMEs say.
                 pass
             case ["oddflow", ("control" | "demo") as name, *arguments]:  # Each has tests of its own.
                 parsed(name, arguments)

@@ -50,6 +50,12 @@ def test_a_page_can_be_followed(page, reader, monkeypatch, tmp_path):
     reader.follow(page)
 
 
+@pytest.mark.parametrize("name", ["holt-winters", "midas", "sklearn"])
+def test_a_contrib_packages_page_can_be_followed(name, reader):
+    """The others need libraries of their own, so `.ci/plugin-walkthrough` checks their manifests."""
+    reader.follow(f"contrib/oddflow-{name}/README.md")
+
+
 def test_the_readmes_plugin_gives_the_incident_that_it_shows(reader, shared_data):
     Path("geant.csv").write_bytes(gzip.decompress((shared_data / "links/geant-2020.csv.gz").read_bytes()))
     (_, _, plugin), (_, _, manifest), (_, _, shown), *_ = blocks("README.md")
