@@ -11,6 +11,8 @@ import oddflow
 from oddflow_plugins.formats.dates import over_skipped_hours
 
 _EXACT_UP_TO = 2.0**53
+_UNDONE = 0.75
+"""A fall was a bad poll if making it up is this share of the next increase."""
 
 
 class Rates(oddflow.Extractor):
@@ -20,7 +22,8 @@ class Rates(oddflow.Extractor):
     reading; with no times it is per row. So the reading after a gap gives the mean rate over the gap. A
     first reading has no rate. Nor has a counter that falls: it was reset. Only if `bits` is given is a fall
     taken as a wrap, with the increase x - x' + 2^bits. A 64-bit counter that falls from below half its range
-    is still a reset, because no link carries 2^63 bytes between two polls.
+    is still a reset, because no link carries 2^63 bytes between two polls. A reading that falls and is
+    undone by the next, as when a failed poll is stored as 0, is passed over.
 
     >>> rates = Rates()
     >>> rates.start(oddflow.Setup(columns=("octets",)))
@@ -58,6 +61,8 @@ class Rates(oddflow.Extractor):
         self._counters = np.flatnonzero(chosen)
         self.reading = np.full(len(self._counters), np.nan)
         self.read_at = np.zeros(len(self._counters), np.int64)
+        self.earlier, self.earlier_at = self.reading.copy(), self.read_at.copy()
+        """The reading before that."""
         self.next_row = 0
 
     def transform(self, data: oddflow.Chunk) -> np.ndarray:
@@ -69,9 +74,17 @@ class Rates(oddflow.Extractor):
         latest = np.maximum.accumulate(np.where(np.isnan(readings), 0, np.arange(len(readings))[:, None]))
         known, known_at = np.take_along_axis(readings, latest, 0), np.take_along_axis(times, latest, 0)
         self.reading, self.read_at = known[-1].copy(), known_at[-1].copy()
+        earlier = np.take_along_axis(np.vstack([self.earlier, known[:-1]]), latest, 0)
+        earlier_at = np.take_along_axis(np.vstack([self.earlier_at, known_at[:-1]]), latest, 0)
+        self.earlier, self.earlier_at = earlier[-1].copy(), earlier_at[-1].copy()
 
-        elapsed = (times[1:] - known_at[:-1]) / per_unit
-        rates = self._increase(known[:-1], readings[1:]) / np.where(elapsed > 0, elapsed, np.nan)
+        fall = earlier[:-1] - known[:-1]
+        undone = (fall > 0) & (readings[1:] >= earlier[:-1]) & (fall >= _UNDONE * (readings[1:] - known[:-1]))
+        before, before_at = (
+            np.where(undone, *pair) for pair in ((earlier[:-1], known[:-1]), (earlier_at[:-1], known_at[:-1]))
+        )
+        elapsed = (times[1:] - before_at) / per_unit
+        rates = self._increase(before, readings[1:]) / np.where(elapsed > 0, elapsed, np.nan)
         if data.times is not None:  # Times with no zone may have skipped an hour for summer time.
             rates[over_skipped_hours(now, times[0].max())] = np.nan
         if self.max_rate is not None and (excess := rates > self.max_rate).any():

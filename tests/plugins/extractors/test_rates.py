@@ -78,3 +78,11 @@ def test_an_unknown_column_is_refused():
     rates = Rates(columns=("b",))
     with pytest.raises(oddflow.ManifestError, match="'b' matches no column"):
         rates.start(oddflow.Setup(columns=("a",)))
+
+
+@pytest.mark.parametrize("size", [1, 6])
+def test_a_failed_poll_that_is_stored_as_zero_makes_no_spike(size):
+    (rates := Rates()).start(oddflow.Setup(columns=("a",)))
+    readings = np.array([[9000.0], [9100], [0], [np.nan], [9400], [9500]])
+    parts = [rates.transform(oddflow.Chunk(readings[at : at + size], ("a",))) for at in range(0, 6, size)]
+    np.testing.assert_equal(np.vstack(parts)[:, 0], [np.nan, 100, np.nan, np.nan, 100, 100])

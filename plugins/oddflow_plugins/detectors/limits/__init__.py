@@ -32,12 +32,13 @@ class Limits(oddflow.Detector):
     the capacity is wrong, as it often is on tunnels, and gets a notice instead. Whole numbers of errors that
     are neither counters nor named as rates are taken as counts for a row.
 
+    A port that stays down is accepted only if `accept_after` is set to something other than its default.
     It has no vote beside other detectors, and does nothing for columns of which no port is known.
     """
 
     votes = False
     accepts_missing = True
-    transient = ("_series", "_columns", "_places", "_of_measure", "_admin_of")
+    transient = ("_series", "_patience", "_columns", "_places", "_of_measure", "_admin_of")
 
     full: float = oddflow.param(0.9, "The share of its capacity at which a port is full.", gt=0, le=1)
     errors: float = oddflow.param(0.1, "The errors a second that a sound port stays under.", gt=0)
@@ -50,6 +51,8 @@ class Limits(oddflow.Detector):
 
     def start(self, setup: oddflow.Setup) -> None:
         self._series = setup.series
+        is_set = setup.accept_after != oddflow.Setup().accept_after
+        self._patience = setup.accept_after.total_seconds() if is_set else np.inf
         self.readings = Readings()
         self.faults: dict[str, Fault] = {}
         """By column: those that are open, beginning, or lately over."""
@@ -127,7 +130,7 @@ class Limits(oddflow.Detector):
         cells, meant = values[:, places], np.where(np.isnan(values), before, values)[:, self._admin_of]
         shut = (self._admin_of >= 0) & (meant != 1) & ~np.isnan(meant)
         drops = (before[:, places] == 1) & (cells != 1) & ~np.isnan(cells) & ~shut
-        rules = self.calm.total_seconds(), self.flaps, self.flap_window.total_seconds()
+        rules = self.calm.total_seconds(), self.flaps, self.flap_window.total_seconds(), self._patience
         for at in self._stirring(places, drops):
             state = State(
                 self.readings.columns[places[at]], *rules, drops[:, at].tolist(), shut[:, at].tolist()

@@ -143,6 +143,7 @@ class State:
     calm: float
     flaps: int
     flap_window: float
+    patience: float
     drops: list[bool]
     """The rows in which it goes down."""
     shut: list[bool]
@@ -167,6 +168,9 @@ class State:
             fault.last_row, fault.last_at = row, now
             if now - fault.dropped_at >= self.flap_window:  # It has stopped flapping, and stays down.
                 fault.count = 1
+            if now - fault.dropped_at >= self.patience:
+                fault.tell(self.column, "accepted", row, rows)
+                return None
 
         kind = "flapping" if fault.count >= self.flaps else "down"
         calm = self.calm if fault.count == 1 else self.flap_window
@@ -189,7 +193,6 @@ def restarts(column: str, uptime: np.ndarray, before: np.ndarray, rows: Rows) ->
         if not _TICKS - 86_400 * _TICKS_A_SECOND < before[at] < _TICKS:
             row, values = rows.numbers[at], (float(uptime[at]), float(before[at]))
             rows.score[at] = max(rows.score[at], _NO_DOUBT)
-            for state in ("open", "back"):
-                rows.departures.append(
-                    oddflow.Departure(row, column, state, row, row, row, _NO_DOUBT, *values, "down")
-                )
+            rows.departures.append(
+                oddflow.Departure(row, column, "back", row, row, row, _NO_DOUBT, *values, "down")
+            )

@@ -146,6 +146,11 @@ class SizePolicy(oddflow.Policy):
         ranked = sorted(
             departures, key=lambda member: (self._rank(member), self._weight(member)), reverse=True
         )
+        silent_ports = [member for member in ranked if member.kind == "silence" and self._rank(member) >= 0]
+        if self._setup.series(ranked[0].column).measure != "uptime" and self.ports.whole_devices(
+            (self._setup.series(member.column) for member in silent_ports), 2
+        ):  # A device that gives no data comes before the faults that its ports have afterwards.
+            ranked.insert(0, ranked.pop(ranked.index(silent_ports[0])))
         lead, total = ranked[0], sum(map(self._weight, ranked)) or 1.0
         named = [(member, self._weight(member) / total) for member in ranked if member.column]
         main = [
@@ -257,8 +262,9 @@ class SizePolicy(oddflow.Policy):
     def _lasted(self, incident: oddflow.Incident, lead: oddflow.Departure) -> str | None:
         if incident.state == "open":
             return None
-        if lead.kind in FAULTS and self.step:  # The port may have been unusual for longer.
-            return wording.duration((lead.last_row - lead.first_row + 1) * self.step)
+        rows = lead.last_row - lead.first_row + 1
+        if lead.kind in FAULTS:  # The port may have been unusual for longer.
+            return wording.duration(rows * self.step) if self.step else f"{rows:,} row{'s' * (rows != 1)}"
         if isinstance(incident.start, str) and isinstance(incident.end, str):
             span = datetime.fromisoformat(incident.end) - datetime.fromisoformat(incident.start)
             return wording.duration(max(span.total_seconds(), 0) + self.step)

@@ -51,7 +51,9 @@ def summary(
     members: Sequence[tuple[oddflow.Departure, oddflow.Series]], whole: str | None, lasted: str | None
 ) -> str:
     """`members` come in order of importance. `whole` says what befell more than a series, if anything did."""
-    (lead, about), others = members[0], [] if whole else members[1:]
+    (lead, about), others = members[0], members[1:]
+    if whole:
+        others = [other for other in others if other[0].kind in FAULTS and other[1].port]
     if about.port and lead.kind in ("down", "flapping"):  # That its traffic fell goes without saying.
         others = [
             other for other in others if port_of(other[1]) != port_of(about) or other[0].kind == "errors"

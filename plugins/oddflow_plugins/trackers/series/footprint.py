@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import attrs
@@ -29,11 +30,11 @@ class Footprint:
     ports: set[Port] = attrs.Factory(set)
     devices: set[str] = attrs.Factory(set)
     lost: dict[Port, float] = attrs.Factory(dict)
-    """The ports that are down, out or silent, with the traffic that they carried. They are the cause."""
+    """The ports that are down or out, with the traffic that they carried. They are the cause."""
     groups: set[Port] = attrs.Factory(set)
     """Those of the lost ports, each with its device."""
-    absent: set[str] = attrs.Factory(set)
-    """The devices that have restarted or fallen silent."""
+    absent: dict[str, float] = attrs.Factory(dict)
+    """The devices that have restarted or fallen silent, with the last row of that; infinity meanwhile."""
     ways: set[str] = attrs.Factory(set)
 
     def add(self, update: oddflow.Departure, about: oddflow.Series) -> None:
@@ -42,12 +43,12 @@ class Footprint:
         self.ports.add(port)
         self.devices.add(port[0])
         self.ways.add(_way(update, about))
-        if is_loss(update, about):
+        if is_of_device(update, about):
+            self.absent[port[0]] = math.inf if update.state == "open" else update.last_row
+        elif is_loss(update, about):
             carried = update.expected if about.measure == "traffic" else 0.0
             self.lost[port] = max(self.lost.get(port, 0.0), carried)
             self.groups |= {(port[0], about.group)} if about.group else set()
-        if is_of_device(update, about):
-            self.absent.add(port[0])
 
     def merge(self, other: Footprint) -> None:
         for field in attrs.fields(Footprint):
@@ -65,6 +66,14 @@ class Footprint:
     def is_effect(self, about: oddflow.Series) -> bool:
         """Whether this series is on a port that only bears the loss of others."""
         return self.has_cause and (port := port_of(about)) is not None and port not in self.lost
+
+    def follows_absence(self, update: oddflow.Departure, about: oddflow.Series, linger: int) -> bool:
+        """Whether it comes while its device is away, or soon after."""
+        if (port := port_of(about)) is None or (until := self.absent.get(port[0])) is None:
+            return False
+        if until == math.inf:  # The rest of the device may be working.
+            return port in self.ports or is_of_device(update, about)
+        return update.first_row <= until + linger + 1
 
     def takes_load(
         self, update: oddflow.Departure, about: oddflow.Series, is_early: bool, at_its_end: bool

@@ -124,7 +124,7 @@ class Grouping(oddflow.Stateful):
         self._extend(key, update, about)
         # Forecasts are off for a while after a loss, so a slight departure is an effect even on that port.
         is_slight = bool(about.port) and episode.footprint.has_cause and update.strength < 1
-        is_effect = is_slight or episode.footprint.is_effect(about)
+        is_effect = is_slight or (episode.footprint.is_effect(about) and not is_of_device(update, about))
         if not is_effect and (update.strength or not about.port):
             episode.last_row = max(episode.last_row, last_row)
         if column not in episode.latecomers:
@@ -215,11 +215,25 @@ class Grouping(oddflow.Stateful):
     def _is_later_loss(self, episode: Episode, update: oddflow.Departure) -> bool:
         """A port that fails long after an incident of several began must not be lost in it."""
         about, footprint = self._series(update.column), episode.footprint
-        if (port := port_of(about)) is None or port in footprint.lost or len(footprint.ports) < 2:
+        if (port := port_of(about)) is None or len(footprint.ports) < 2 or not is_loss(update, about):
             return False
-        late = update.row - episode.first_row > self._settings.spread
-        certain = update.kind in FAULTS or footprint.has_cause or not footprint.lost
-        return late and certain and is_loss(update, about) and port[0] not in footprint.absent
+        if update.row - episode.first_row <= self._settings.spread or footprint.follows_absence(
+            update, about, episode.linger
+        ):
+            return False
+        member = episode.members.get(update.column)
+        if is_of_device(update, about):
+            return bool(update.first_row - episode.first_row > self._settings.spread) and not (
+                member and member.kind == update.kind and member.state == "open"
+            )
+        if port in footprint.lost:  # It may have been back for long, while another was not.
+            return bool(
+                member
+                and member.state != "open"
+                and update.first_row - member.last_row > episode.linger + 1
+                and len(footprint.lost) > 1
+            )
+        return update.kind in FAULTS or footprint.has_cause or not footprint.lost
 
     def _explains(self, episode: Episode, update: oddflow.Departure) -> bool:
         """Whether descriptions show one cause: the same port, an absent device, or a load that moves."""
@@ -229,7 +243,9 @@ class Grouping(oddflow.Stateful):
         window = self._settings.spread * (_SLOW_ONSET if update.strength < 1 and footprint.has_cause else 1)
         is_early = abs(update.first_row - episode.first_row) <= window
         at_its_end = abs(update.first_row - episode.last_row) <= episode.linger + 1
-        if (port[0] in footprint.absent or is_of_device(update, about)) and (is_early or at_its_end):
+        if is_early and (port[0] in footprint.absent or is_of_device(update, about)):
+            return True
+        if footprint.follows_absence(update, about, episode.linger):
             return True
         if footprint.is_effect(about):
             return footprint.takes_load(update, about, is_early, at_its_end or bool(episode.away))
@@ -250,7 +266,10 @@ class Grouping(oddflow.Stateful):
         episode.footprint.add(update, about)
         if episode.footprint.has_cause and not had_cause:
             episode.effects = {
-                each for each in episode.away if episode.footprint.is_effect(self._series(each[0]))
+                each
+                for each in episode.away
+                if episode.footprint.is_effect(self._series(each[0]))
+                and episode.members[each[0]].kind != "silence"
             }
             episode.away = {each: at for each, at in episode.away.items() if each not in episode.effects}
 
