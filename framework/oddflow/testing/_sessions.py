@@ -33,6 +33,7 @@ from oddflow._core.pipeline import PipelineOptions
 from oddflow._core.snapshots import Entry, Saved, entry, same
 from oddflow._incidents.pipeline import IncidentPipeline
 from oddflow._input.driver import Driver
+from oddflow._input.manifests.loading import load_manifest
 from oddflow._input.table import table_builder
 from oddflow._service.sinks import Sinks
 from oddflow.testing import _samples
@@ -363,9 +364,8 @@ class TrackerSession(Session):
         detector = stage_spec(self.manifest, "detector", f"detectors.{name}", name, {"use": _Strangest})
         [slot] = [key for key, kind in SLOTS.items() if kind == subject.kind]
         observed = Observed(**attrs.asdict(subject.spec, recurse=False))
-        self.manifest = attrs.evolve(
-            self.manifest, detectors=(detector,), slots={**self.manifest.slots, slot: observed}
-        )
+        slots = {**load_manifest({key: {} for key in SLOTS}).slots, slot: observed}
+        self.manifest = attrs.evolve(self.manifest, detectors=(detector,), slots=slots)
         self.closed: list[Incident] = []
         self._begin()
 

@@ -4,6 +4,7 @@ import itertools
 from collections import deque
 from typing import ClassVar
 
+import attrs
 import numpy as np
 import polars as pl
 import pytest
@@ -368,7 +369,29 @@ class EndsRunsWithTheChunk(Runs):
         return super().track(scored)
 
 
+class FindsNoEvidence(oddflow.Calibrator):
+    def calibrate(self, scored):
+        raise NotImplementedError
+
+
+class FollowsNothing(oddflow.Follower):
+    def follow(self, scored, calibrated):
+        return {}
+
+
+class CountsItsJudgements(oddflow.Policy):
+    def start(self, setup):
+        self.count = 0
+
+    def judge(self, incident, departures):
+        self.count += 1
+        return attrs.evolve(incident, importance=float(self.count))
+
+
 FAULTS = {
+    FindsNoEvidence: "runs",
+    FollowsNothing: "reports-obvious-anomaly",
+    CountsItsJudgements: "chunk-invariant",
     TakesAnArgument: "parameters",
     KeepsItsColumnsInPlace: "follows-series",
     Runs: "",
