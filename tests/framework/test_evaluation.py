@@ -159,7 +159,6 @@ def test_tune_tells_of_the_settings_that_it_could_not_try(cli, scored):
 
 def test_a_gap_in_time_does_not_excuse_a_false_incident_beside_it(cli, scored):
     pl.read_csv("t.csv").filter(~pl.int_range(100).is_in([68, 69])).write_csv("gap.csv")
-    whole, gap = (
-        figures(cli("evaluate", name, "-m", "m.toml", "--json"))[0] for name in ("t.csv", "gap.csv")
-    )
+    options = ("-m", "m.toml", "--set", "incidents.use=alarm-runs", "--json")
+    whole, gap = (figures(cli("evaluate", name, *options))[0] for name in ("t.csv", "gap.csv"))
     assert gap["incidents"] == whole["incidents"] == whole["incidents_right"] + 1

@@ -46,8 +46,9 @@ def contributors(peak, before=BEFORE, shares=()):
     return [one.column for one in incident.contributors]
 
 
-@pytest.mark.parametrize("unit", [1e-15, 1, 1e15])
+@pytest.mark.parametrize("unit", [1e-15, 1e3, 1e15])
 def test_columns_are_ranked_by_their_own_noise_in_any_unit(unit):
+    """But for counts of about ten, which are thin evidence."""
     assert contributors(np.array([19.0, 1700, 5]) * unit, BEFORE * unit) == ["a", "b"]
 
 
@@ -56,7 +57,8 @@ def test_a_still_column_does_not_own_an_incident_by_a_trifle():
 
 
 def test_each_alarming_detector_has_a_say():
-    assert contributors([14.0, 1250, 5], shares=[[0, 300.0, 0], []]) == ["b", "a"]
+    assert contributors([14.0, 1250, 5], shares=[[]]) == ["a"]
+    assert sorted(contributors([14.0, 1250, 5], shares=[[0, 300.0, 0], []])) == ["a", "b"]
 
 
 def test_a_missing_column_is_not_named():

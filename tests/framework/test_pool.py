@@ -103,10 +103,10 @@ def test_a_built_in_scores_each_node_as_it_would_alone(use, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("more", "incidents"),
-    [({"nodes": {}}, 1), ({"nodes": {"fuser": {"n": "all"}}}, 0), ({"fuser": {"n": "all"}}, 0)],
+    ("more", "pages"),
+    [({"nodes": {}}, True), ({"nodes": {"fuser": {"n": "all"}}}, False), ({"fuser": {"n": "all"}}, False)],
 )
-def test_departures_make_no_incident_that_a_vote_has_turned_down(more, incidents):
+def test_departures_make_no_page_that_a_vote_has_turned_down(more, pages):
     class Departing(oddflow.Detector):
         def detect(self, chunk):
             far = chunk.values[:, 0] > 50
@@ -122,7 +122,7 @@ def test_departures_make_no_incident_that_a_vote_has_turned_down(more, incidents
         {"calm": {"use": Following, "limit": 1e3}} if "fuser" in more else {}
     )
     result = oddflow.run(pl.DataFrame(values, ["a/x", "b/x"]), {"warmup": 20, "detectors": detectors} | more)
-    assert len(result.incidents) == incidents
+    assert [incident.severity != "info" for incident in result.incidents] == [pages]
 
 
 def test_the_fuser_learns_anew_when_a_detector_joins_after_its_own_warmup(tmp_path):

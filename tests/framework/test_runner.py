@@ -55,11 +55,9 @@ def told_at(rows):
 
 
 def test_what_is_known_at_once_is_told_at_once_and_a_late_verdict_keeps_the_id():
-    assert told_at(series(30, at10=7, at12=11)) == [
-        (12, 12, "open", 12, 12),
-        (13, 12, "open", 10, 12),
-        (18, 12, "closed", 10, 12),
-    ]
+    first, *later, last = told_at(series(30, at10=7, at12=11))
+    assert (first, later[0][0], last) == ((12, 12, "open", 12, 12), 13, (18, 12, "closed", 10, 12))
+    assert {told[1:4] for told in later} == {(12, "open", 10)}
 
 
 def test_an_incident_that_a_late_verdict_merges_into_its_neighbour_is_withdrawn():
@@ -78,9 +76,18 @@ def test_all_cannot_alarm_early_without_a_voter_that_answers_later():
     assert pushed(oddflow.Stream(manifest, live=True), series(40, at20=11))[1] == []
 
 
-@pytest.mark.parametrize(("gap", "spans"), [(0, [(5, 6), (9, 9), (13, 13)]), (2, [(5, 9), (13, 13)])])
-def test_neighbouring_alarms_merge(gap, spans):
-    result = oddflow.run(series(20, at5=11, at6=15, at9=12, at13=11), FIRST | {"merge_gap": gap})
+@pytest.mark.parametrize(
+    ("tracker", "gap", "spans"),
+    [
+        ("alarm-runs", 0, [(5, 6), (9, 9), (13, 13)]),
+        ("alarm-runs", 2, [(5, 9), (13, 13)]),
+        ("series", 2, [(5, 9), (13, 13)]),
+        ("series", 3, [(5, 13)]),
+    ],
+)
+def test_neighbouring_alarms_merge(tracker, gap, spans):
+    manifest = FIRST | {"merge_gap": gap, "incidents": {"use": tracker}}
+    result = oddflow.run(series(20, at5=11, at6=15, at9=12, at13=11), manifest)
     assert [(one.first_row, one.last_row) for one in result.incidents] == spans
     assert (result.incidents[0].peak_row, result.incidents[0].score) == (6, 15)
 

@@ -39,8 +39,9 @@ class Handover(Stateful):
             return incidents
         waiting, own = self.inherited, []
         for old in waiting if scored is None else (_extended(old, scored, gap) for old in waiting):
-            heirs = (new for new in incidents if new.id not in self.heirs and _follows(new, old, gap))
-            if (heir := next(heirs, None)) is None:
+            heirs = [new for new in incidents if new.id not in self.heirs and _follows(new, old, gap)]
+            alike = [new for new in heirs if any(subject in new.subjects for subject in old.subjects[:1])]
+            if (heir := next(iter(alike or heirs), None)) is None:
                 own.append(old)
             else:
                 self.heirs[heir.id] = old

@@ -264,6 +264,7 @@ class UsualPeak(oddflow.Calibrator):
         if not len(rows):
             return evidence
         suspects = self._suspects(name, scored, rows + len(scored.table) - len(score))
+        suspects &= ~np.isnan(context.values[rows])
         moves = np.where(suspects, context.moves[rows], 0.0)
         shares = (
             np.zeros_like(moves) if verdicts.share is None else np.nan_to_num(np.abs(verdicts.share[rows]))

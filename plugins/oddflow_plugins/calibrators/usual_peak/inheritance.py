@@ -11,7 +11,7 @@ from oddflow_plugins.calibrators.usual_peak.kernels import Levels, Peaks
 from oddflow_plugins.calibrators.usual_peak.streams import OWN
 from oddflow_plugins.maths import counters
 
-_OFFSET, _GRAIN, _LEVEL, _MEAN, _RISE, _FALL = 0, 1, 2, 4, 19, 20
+_OFFSET, _GRAIN, _LEVEL, _MEAN, _SPREAD, _RISE, _FALL = 0, 1, 2, 4, 5, 19, 20
 """Rows of its array `series`. Levels and jumps were fourth roots, unless the offset is below 0."""
 _AVERAGE_SHARE = 0.5
 """The peak of a residual's moving average is about this share of its own."""
@@ -41,7 +41,10 @@ def inherit(calibrator: Any, baselines: list[dict[str, Any]], step: int | None) 
             np.where(old[_OFFSET] < 0, root, root * np.abs(root) ** 3 - old[_OFFSET])
             for root in (old[_LEVEL], old[_LEVEL] + old[_RISE], old[_LEVEL] - old[_FALL])
         )
-        jumps = np.abs([above - level, below - level]) / np.sqrt(2 * np.abs(level) + 1e-300)
+        signed = old[_OFFSET] < 0
+        magnitude = np.where(signed, np.hypot(old[_MEAN], old[_SPREAD]), level + old[_OFFSET])
+        jumps = np.abs([above - level, below - level]) / np.sqrt(2 * np.abs(magnitude) + 1e-300)
+        levels.depth[places] = np.where(signed, (magnitude - old[_MEAN]) / 2, 0.0)
         peaks.usual[:, places] = np.concatenate((jumps, _AVERAGE_SHARE * jumps))
         levels.level[places], levels.mean[places] = level, old[_MEAN]
         levels.grain[places] = old[_GRAIN]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
@@ -18,6 +19,8 @@ _SLOT = 1800.0
 """The seconds for which a series' routine holds."""
 _REMINDER_ROWS = 48
 """A tracker lets a departure lapse that it has not heard of for 100."""
+_NOISE = 0.25
+"""A series that only had some share in an inherited incident is followed if it moved by more than this."""
 _JUST_SHORT = 0.99
 _MOST_FOR_A_STOP = 4.0
 
@@ -50,15 +53,16 @@ class Hysteresis(oddflow.Follower):
     def start(self, setup: oddflow.Setup) -> None:
         self._setup = setup
         self.away: dict[str, Excursion] = {}
-        self.last_alarm = -1
+        self.last_alarm = self.last_refusal = -1
+        """The latest rows in which the decision was an alarm, and in which it refused a node's."""
 
     def get_state(self) -> dict[str, Any]:
         away = {name: attrs.asdict(excursion, recurse=False) for name, excursion in self.away.items()}
-        return {"away": away, "last_alarm": self.last_alarm}
+        return {"away": away, "last_alarm": self.last_alarm, "last_refusal": self.last_refusal}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.away = {name: Excursion(**fields) for name, fields in state["away"].items()}
-        self.last_alarm = state["last_alarm"]
+        self.last_alarm, self.last_refusal = state["last_alarm"], state["last_refusal"]
 
     def resume(self, incidents: Sequence[oddflow.Incident]) -> None:
         for incident in incidents:
@@ -67,8 +71,9 @@ class Hysteresis(oddflow.Follower):
             timed = isinstance(incident.start, str)
             began = float(np.datetime64(str(incident.start)[:-1], "s").astype(np.int64)) if timed else None
             named = {subject["value"] for subject in incident.subjects}
-            # The other contributors only had some share in it, and may be noise.
-            for part in (part for part in incident.contributors if part.column in named):
+            for part in incident.contributors:
+                if part.column not in named and math.isclose(part.observed, part.expected, rel_tol=_NOISE):
+                    continue
                 self.away[part.column] = Excursion(
                     first_row=incident.first_row,
                     began=began,
@@ -80,6 +85,7 @@ class Hysteresis(oddflow.Follower):
                     size=distance(part.observed, part.expected),
                     moved=incident.kind != "relation",
                     strength=1.0,
+                    source=incident.detectors[-1] if incident.detectors else "",
                     detectors=list(incident.detectors),
                 )
 
@@ -104,19 +110,31 @@ class Hysteresis(oddflow.Follower):
         for update in calibrated.departures:
             if scored.results.status[update.row - rows.first] == 0:
                 found[rows.voters[-1]].append(update)
+        alarms = _rows_since(self.last_alarm, rows.first, scored.results.alarm)
+        refusals = [self.last_refusal]
+        if scored.node_alarms is not None:
+            refused = scored.node_alarms.any(axis=1) & ~scored.results.alarm
+            refusals = _rows_since(self.last_refusal, rows.first, refused)
+        self.last_alarm, self.last_refusal = alarms[-1], refusals[-1]
         for name, updates in scored.departures.items():
-            found.setdefault(name, []).extend(self._of_detector(update, name, scored) for update in updates)
-        if (alarms := np.flatnonzero(scored.results.alarm)).size:
-            self.last_alarm = rows.first + alarms.item(-1)
+            own = (self._of_detector(update, name, scored, alarms, refusals) for update in updates)
+            found.setdefault(name, []).extend(own)
         return {name: sorted(updates, key=lambda update: update.row) for name, updates in found.items()}
 
-    def _of_detector(self, update: oddflow.Departure, name: str, scored: oddflow.Scored) -> oddflow.Departure:
+    def _of_detector(
+        self,
+        update: oddflow.Departure,
+        name: str,
+        scored: oddflow.Scored,
+        alarms: list[int],
+        refusals: list[int],
+    ) -> oddflow.Departure:
         """One that follows series itself has said what its evidence is worth, unless a vote overrules it."""
-        votes, results = name in scored.verdicts, scored.results
-        strength = update.strength * (self._setup.sensitivity if votes else 1)
-        if scored.by_vote and votes and len(scored.verdicts) > 1:
-            span = slice(max(update.first_row - results.first_row, 0), update.row - results.first_row + 1)
-            if self.last_alarm < update.first_row and not results.alarm[span].any():
+        strength = update.strength
+        if name in scored.verdicts:
+            strength *= self._setup.sensitivity
+            voted_on = (scored.by_vote and len(scored.verdicts) > 1) or _any_within(refusals, update)
+            if voted_on and not _any_within(alarms, update):
                 strength = min(strength, _JUST_SHORT)
         return update._replace(strength=strength, detectors=update.detectors or (name,))
 
@@ -220,3 +238,11 @@ class Hysteresis(oddflow.Follower):
         if cell.stopped or cell.evidence >= self.leave or excursion.calm_since > cell.time:
             excursion.calm_since = cell.time
         return "over" if cell.time - excursion.calm_since >= excursion.settling else ""
+
+
+def _rows_since(latest: int, first: int, flags: np.ndarray) -> list[int]:
+    return [latest, *(first + np.flatnonzero(flags)).tolist()]
+
+
+def _any_within(rows: list[int], update: oddflow.Departure) -> bool:
+    return bisect.bisect_left(rows, update.first_row) < bisect.bisect_right(rows, update.row)

@@ -152,7 +152,7 @@ class SizePolicy(oddflow.Policy):
         ):  # A device that gives no data comes before the faults that its ports have afterwards.
             ranked.insert(0, ranked.pop(ranked.index(silent_ports[0])))
         lead, total = ranked[0], sum(map(self._weight, ranked)) or 1.0
-        named = [(member, self._weight(member) / total) for member in ranked if member.column]
+        named = [(member, self._weight(member) / total) for member in ranked if _names_a_series(member)]
         main = [
             member
             for member, share in named
@@ -285,3 +285,8 @@ class SizePolicy(oddflow.Policy):
         whole = [node for node in nodes[:_MOST_NAMED] if silent[node] == len(self._nodes[node])]
         more = f" and {len(nodes) - len(whole):,} more" * (len(nodes) > len(whole))
         return f"node{'s' * (len(whole) > 1)} {', '.join(whole)}{more}" if whole else None
+
+
+def _names_a_series(member: oddflow.Departure) -> bool:
+    """An alarm is recorded under some series even where none has moved."""
+    return bool(member.column and (member.kind or member.observed != member.expected or not member.observed))
