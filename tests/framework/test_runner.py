@@ -76,18 +76,11 @@ def test_all_cannot_alarm_early_without_a_voter_that_answers_later():
     assert pushed(oddflow.Stream(manifest, live=True), series(40, at20=11))[1] == []
 
 
-@pytest.mark.parametrize(
-    ("tracker", "gap", "spans"),
-    [
-        ("alarm-runs", 0, [(5, 6), (9, 9), (13, 13)]),
-        ("alarm-runs", 2, [(5, 9), (13, 13)]),
-        ("series", 2, [(5, 9), (13, 13)]),
-        ("series", 3, [(5, 13)]),
-    ],
-)
+@pytest.mark.parametrize("tracker", ["series", "alarm-runs"])
+@pytest.mark.parametrize(("gap", "spans"), [(18, [(5, 6), (26, 26), (47, 47)]), (19, [(5, 26), (47, 47)])])
 def test_neighbouring_alarms_merge(tracker, gap, spans):
     manifest = FIRST | {"merge_gap": gap, "incidents": {"use": tracker}}
-    result = oddflow.run(series(20, at5=11, at6=15, at9=12, at13=11), manifest)
+    result = oddflow.run(series(70, at5=11, at6=15, at26=12, at47=11), manifest)
     assert [(one.first_row, one.last_row) for one in result.incidents] == spans
     assert (result.incidents[0].peak_row, result.incidents[0].score) == (6, 15)
 

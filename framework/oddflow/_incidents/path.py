@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from oddflow._core.blame import blaming
-from oddflow._core.contract.data import Chunk, Floats
+from oddflow._core.contract.data import Chunk, Flags, Floats
 from oddflow._core.contract.messages import Journal, StageError
 from oddflow._core.contract.results import Incident
-from oddflow._core.contract.scored import Scored
+from oddflow._core.contract.scored import Calibrated, Scored
 from oddflow._core.manifest import Manifest, StageSpec
 from oddflow._core.snapshots import Entries, Saved, entry, split_key
 
@@ -50,7 +50,7 @@ class EvidencePath:
                 raise StageError("it must give each detector's evidence as rows by the table's columns.")
         results.evidence = evidence = self._weighed(calibrated.evidence, scored.table.values.shape)
         if self._needs_alarm:
-            evidence[~results.alarm] = 0
+            evidence[self._refused(scored, calibrated)] = 0
         if results.table is not None:
             results.rates, results.band = calibrated.values, calibrated.band
         with blaming("following"):
@@ -82,6 +82,13 @@ class EvidencePath:
         for spec in self._manifest.detectors:
             if spec.key not in kept:
                 self.calibrator.forget(spec.name)
+
+    def _refused(self, scored: Scored, calibrated: Calibrated) -> Flags:
+        """The rows with no alarm, but for a lone forecaster's counters: it has scored readings, not rates."""
+        said = scored.verdicts[self._manifest.voting_detectors[0]]
+        if self._fusers or scored.nodes or (said.expected is None and said.band is None):
+            return ~scored.results.alarm
+        return np.logical_and(~scored.results.alarm[:, None], calibrated.values == scored.table.values)
 
     def _use(self, key: str) -> str:
         return self._manifest.slots[key].plugin.name

@@ -114,7 +114,9 @@ def test_evaluate_takes_detectors_and_labels_beside_rows_in_any_order(hourly):
 def test_tune_aims_at_incidents_under_a_daily_cap(cli, hourly):
     hourly[0].with_columns(label=hourly[1]).write_csv("t.csv")
     toys = Path(__file__).parents[2] / "toys.py"
-    Path("m.toml").write_text(f'warmup = 48\n[detectors.d]\nuse = "{toys}:Distance"\nlimit = 1')
+    Path("m.toml").write_text(
+        f'warmup = 48\nincidents.use = "alarm-runs"\n[detectors.d]\nuse = "{toys}:Distance"\nlimit = 1'
+    )
     tune = [
         "tune",
         "t.csv",

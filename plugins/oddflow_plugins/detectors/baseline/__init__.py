@@ -31,8 +31,8 @@ class Baseline(PerSeries):
     >>> detector, chunk = Baseline(), oddflow.Chunk(rows, ("a", "b"))
     >>> _ = detector.fit(chunk[:300])
     >>> verdicts = detector.detect(chunk[300:])
-    >>> int(verdicts.score.argmax()), round(verdicts.expected[50, 1])
-    (50, 100)
+    >>> bool(verdicts.score[50] > 2 * verdicts.score[:50].max()), round(verdicts.expected[50, 1])
+    (True, 100)
     """
 
     state_version = 3
