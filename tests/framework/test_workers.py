@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+import oddflow
 from tests.installing import install
 from tests.services import flow_lines, write
 from tests.toys import noise
@@ -139,3 +140,14 @@ def test_evaluate_and_tune(cli, scheduler, command):
         cli(*command, "t.npy", "-m", "m.toml", "--inject", 8, "--json", *way) for way in ((), scheduler)
     )
     assert json.loads(spread.stdout) == json.loads(alone.stdout)
+
+
+def test_benchmark(cli, scheduler):
+    np.save("t.npy", 100 + noise(500, 5))
+    manifest = {"detectors": {"d": {"use": f"{TOYS}:Distance", "limit": 9}}}
+    alone, spread = (
+        oddflow.benchmark(Path("t.npy").absolute(), [manifest], warmup=100, inject=8, **way).results
+        for way in ({}, {"scheduler": scheduler[1]})
+    )
+    assert spread.drop("seconds").equals(alone.drop("seconds"))
+    assert spread["detected"].item() > 0

@@ -145,7 +145,7 @@ def _summary(results: pl.DataFrame, against: str) -> pl.DataFrame:
         columns[name] = values = figure(runs)
         if name in _TESTED:
             p, ends = np.full(len(runs), np.nan), np.full((len(runs), 2), np.nan)
-            for at in np.flatnonzero(np.isfinite(values)) if len(member) > member.shape[1] else ():
+            for at in np.flatnonzero(np.isfinite(values)).tolist() if len(member) > member.shape[1] else ():
                 ends[at] = np.nanquantile(figure(runs[at][drawn]), [0.025, 0.975])
                 if at != base and np.isfinite(values[base]):
                     options = {"permutation_type": "samples", "n_resamples": _DRAWS, "random_state": 0}

@@ -4,13 +4,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+import tomli_w
 
 import oddflow
 from oddflow._evaluation.measures import Measures
 from tests.toys import Distance, noise
 
 TOYS = Path(__file__).parents[2] / "toys.py"
-SHARP, DEAF = ({"detectors": {"d": {"use": f"{TOYS}:Distance", "limit": limit}}} for limit in (7, 100))
+
+
+def alarming(use, **parameters):
+    """Each run of alarms is an incident, so the right figures follow from the data alone."""
+    return {"detectors": {"d": {"use": use, **parameters}}, "incidents": {"use": "alarm-runs"}}
+
+
+SHARP, DEAF = (alarming(f"{TOYS}:Distance", limit=limit) for limit in (7, 100))
 
 
 @pytest.fixture
@@ -24,7 +32,7 @@ def files(cli):
         pl.DataFrame(values, list("abc")).with_columns(label=label).write_csv(f"data/{number}.csv")
     rows = "".join(f"{'few' if number < 2 else 'many'},{number}.csv,50\n" for number in range(6))
     Path("data/index.csv").write_text("suite,file,warmup\n" + rows)
-    Path("m.toml").write_text(f'[detectors.d]\nuse = "{TOYS}:Distance"\nlimit = 100')
+    Path("m.toml").write_text(tomli_w.dumps(DEAF))
     return [f"data/{number}.csv" for number in range(6)]
 
 
@@ -56,7 +64,7 @@ def test_the_interval_is_scipys_and_p_is_corrected_for_the_number_of_methods():
 
 
 def test_the_command_takes_an_index_and_weighs_its_suites_alike(files, cli):
-    Path("=a_b|c.toml").write_text(f'[detectors.d]\nuse = "{TOYS}:Distance"\nlimit = 7')
+    Path("=a_b|c.toml").write_text(tomli_w.dumps(SHARP))
     done = cli(
         "benchmark", "data/index.csv", "-m", "=a_b|c.toml", "-m", "m.toml", "--workers", 1, "-o", "out"
     )
@@ -84,7 +92,7 @@ class Fragile(Distance):
 
 def test_a_method_that_fails_on_a_file_has_found_nothing_there(files, monkeypatch):
     monkeypatch.setattr(Fragile, "stop", ValueError("too calm"))
-    compared = oddflow.benchmark(files, {"sharp": SHARP, "fragile": Fragile(limit=7)}, warmup=50)
+    compared = oddflow.benchmark(files, {"sharp": SHARP, "fragile": alarming(Fragile, limit=7)}, warmup=50)
     assert compared.results.drop_nulls("error")["file"].to_list() == files[3:]
     assert "too calm" in compared.results["error"][-1]
     assert compared.summary.select("failed", "incident_recall").rows() == [(0, 12 / 24), (3, 9 / 24)]
@@ -95,7 +103,7 @@ def test_it_goes_on_after_an_interruption_and_repeats_only_what_has_changed(file
 
     def fits(limit=7):
         Fragile.fitted = 0
-        compared = oddflow.benchmark(files, {"mine": Fragile(limit=limit)}, warmup=50, output="out")
+        compared = oddflow.benchmark(files, {"mine": alarming(Fragile, limit=limit)}, warmup=50, output="out")
         assert compared.results["incidents_right"].to_list() == [4, 3, 2, 1, 1, 1]
         return Fragile.fitted
 

@@ -97,7 +97,12 @@ def test_evaluate_takes_detectors_and_labels_beside_rows_in_any_order(hourly):
     frame, marked = hourly
     order = np.random.default_rng(0).permutation(240)
     found = oddflow.evaluate(
-        frame[order], [Distance(limit=12), Jump], label=marked[order], warmup=48, false_alarms=2
+        frame[order],
+        [Distance(limit=12), Jump],
+        label=marked[order],
+        warmup=48,
+        false_alarms=2,
+        overrides={"incidents.use": "alarm-runs"},
     )
     one = found.measures["Distance"]
     assert (one.incidents, one.incidents_right, one.incident_f1) == (6, 5, 5 / 6)
@@ -123,6 +128,7 @@ def test_tune_aims_at_incidents_under_a_daily_cap(cli, hourly):
         "-m",
         "m.toml",
         "--json",
+        "--set=incidents.use=alarm-runs",
         "--aim",
         "incident-f1",
         "--search",
