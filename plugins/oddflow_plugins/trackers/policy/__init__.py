@@ -263,7 +263,7 @@ class SizePolicy(oddflow.Policy):
         if incident.state == "open":
             return None
         rows = lead.last_row - lead.first_row + 1
-        if lead.kind in FAULTS:  # The port may have been unusual for longer.
+        if lead.kind in FAULTS or wording.kind_of(lead) == "outage":  # Others may have been away for longer.
             return wording.duration(rows * self.step) if self.step else f"{rows:,} row{'s' * (rows != 1)}"
         if isinstance(incident.start, str) and isinstance(incident.end, str):
             span = datetime.fromisoformat(incident.end) - datetime.fromisoformat(incident.start)
