@@ -243,3 +243,34 @@ def test_an_event_that_worsens_in_stages_never_pages_twice_with_one_start(stages
     values[EVENT : EVENT + 32, 0] *= np.repeat(stages, 8)
     found = pages(run(values, {"extends": "default"}))
     assert len(found) == 1 and EVENT <= found[0][0] <= EVENT + 16
+
+
+@pytest.mark.parametrize("after", [2, 10])
+def test_all_data_stopping_during_a_vast_rise_is_a_silence_that_ends_with_the_data(after):
+    values = loads()
+    values[EVENT : EVENT + after] *= 5
+    values[EVENT + after : EVENT + 30] = np.nan
+    [silence] = [found for found in run(values, {"extends": "default"}).incidents if found.kind == "silence"]
+    assert (silence.last_row, silence.severity, silence.subjects) == (EVENT + 29, "critical", ())
+
+
+def test_a_link_that_was_lost_during_a_silence_pages_by_itself():
+    values = loads()
+    values[EVENT : EVENT + 10], values[EVENT + 10 : EVENT + 50, 2] = np.nan, 0
+    found = [page for page in run(values, {"extends": "default"}).incidents if page.severity != "info"]
+    assert [(page.kind, page.last_row) for page in found] == [("silence", EVENT + 9), ("outage", EVENT + 49)]
+
+
+def test_a_silence_is_accepted_after_the_stated_time_however_the_rows_arrive():
+    values = loads()
+    values[EVENT - 100 :, 0] = np.nan
+    assert pages(run(values, {"extends": "default"})) == [(EVENT - 100, EVENT - 100 + DAY, "silence", "a")]
+
+
+@pytest.mark.parametrize(("seconds", "silences"), [(8, 0), (20, 1)])
+def test_a_pause_of_a_few_seconds_is_no_silence_however_fine_the_bins(seconds, silences):
+    values = 1000 + np.random.default_rng(0).normal(size=(600, 2))
+    values[400 : 400 + 5 * seconds] = np.nan
+    times = np.datetime64("2024-03-04", "us") + np.arange(600) * np.timedelta64(200, "ms")
+    found = oddflow.run(pl.DataFrame(values, ["a", "b"]).with_columns(time=times)).incidents
+    assert [incident.kind for incident in found].count("silence") == silences

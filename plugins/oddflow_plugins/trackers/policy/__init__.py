@@ -153,6 +153,8 @@ class SizePolicy(oddflow.Policy):
             ranked.insert(0, ranked.pop(ranked.index(silent_ports[0])))
         lead, total = ranked[0], sum(map(self._weight, ranked)) or 1.0
         named = [(member, self._weight(member) / total) for member in ranked if _names_a_series(member)]
+        if lead.column == wording.EVERYTHING:  # Its last bin was cut short, and its forecasts are stale.
+            named = []
         main = [
             member
             for member, share in named
@@ -207,6 +209,8 @@ class SizePolicy(oddflow.Policy):
 
     def _rank(self, member: oddflow.Departure) -> int:
         """Causes come before their effects: a restart, a port's state, its loss, then its other faults."""
+        if member.column == wording.EVERYTHING and member.kind == "silence":
+            return len(_CAUSES)
         about = self._setup.series(member.column)
         if member.kind in FAULTS:
             by_state = about.measure in ("state", "uptime")

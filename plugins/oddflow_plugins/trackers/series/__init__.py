@@ -135,8 +135,8 @@ class SeriesTracker(oddflow.Tracker):
             )
             yield from ((name, update) for update in heard)
         if self.silence:
-            patience = rows_in(self._setup.accept_after.total_seconds(), self.timing.step)
-            for update in self.silences.departures(scored, patience):
+            patience = self._setup.accept_after.total_seconds()
+            for update in self.silences.departures(scored, self.timing.step, patience):
                 yield _SILENCE, self._setup.policy.weigh(update)
 
     def _add(

@@ -125,6 +125,7 @@ class Grouping(oddflow.Stateful):
         # Forecasts are off for a while after a loss, so a slight departure is an effect even on that port.
         is_slight = bool(about.port) and episode.footprint.has_cause and update.strength < 1
         is_effect = is_slight or (episode.footprint.is_effect(about) and not is_of_device(update, about))
+        is_effect |= EVERYTHING in episode.members and column != EVERYTHING  # The silence ends with data.
         if not is_effect and (update.strength or not about.port):
             episode.last_row = max(episode.last_row, last_row)
         if column not in episode.latecomers:
@@ -198,11 +199,15 @@ class Grouping(oddflow.Stateful):
             return False
         if not episode.pages or update.strength > self._settings.worse * episode.strength:
             return True
-        others = (member for name, member in episode.members.items() if name != update.column)
+        others = (
+            member for name, member in episode.members.items() if name not in (update.column, EVERYTHING)
+        )
         return is_outage(update) and not any(map(is_outage, others))
 
     def _spreads_to(self, episode: Episode, update: oddflow.Departure) -> bool:
         if update.first_row < episode.first_row or self._outgrows(episode, update):
+            return False
+        if update.column == EVERYTHING:  # No event in the traffic explains that all data has stopped.
             return False
         if not episode.pages:  # A run of weak evidence is one record, whichever series it falls to.
             return update.first_row - episode.last_row <= self._merge_gap + 1

@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 import oddflow
 from oddflow_plugins.maths.columns import rearranged
 from oddflow_plugins.trackers.policy.wording import EVERYTHING
-from oddflow_plugins.trackers.series.timing import Timing
+from oddflow_plugins.trackers.series.timing import Timing, rows_in
 
 _STRENGTH = 4.0
 _LEAST_ROWS = 5
+_LEAST_SECONDS = 15.0
+"""A shorter pause is no silence, however fine the bins."""
 _LEAST_AGE = 48
 _GAPS = 3
 """A length is usual once this many gaps have reached it."""
 _MEMORY_ROWS = 10_000
 _TOLD, _ACCEPTED = 1, 2
 _BORN, _FROM, _LENGTH, _STATUS = range(4)
+
+
+class Bounds(NamedTuple):
+    """Of a silence, in rows."""
+
+    since: float
+    """None begins before this one."""
+    least: int
+    patience: float
+    """It is accepted after this many."""
 
 
 class Gaps(oddflow.Stateful):
@@ -43,9 +56,8 @@ class Gaps(oddflow.Stateful):
         return max(_LEAST_ROWS, 2 * int(np.where(abs(row - ends) < _MEMORY_ROWS, lengths, 0).min()))
 
     def follow(
-        self, values: np.ndarray, rows: np.ndarray, names: tuple[str, ...], since: float, patience: float
+        self, values: np.ndarray, rows: np.ndarray, names: tuple[str, ...], bounds: Bounds
     ) -> list[oddflow.Departure]:
-        """No silence begins before the row `since`. One is accepted after `patience` rows."""
         if not len(rows):
             return []
         state = self.state
@@ -72,7 +84,7 @@ class Gaps(oddflow.Stateful):
                 strict=True,
             )
             for place, began, until, size, value in gaps:
-                updates += self._gap(place, began, until, size, value, rows, names, since, patience)
+                updates += self._gap(place, began, until, size, value, rows, names, bounds)
             state[_LENGTH, gappy], lasts = 0, counts & (end == len(rows))
             state[_FROM, at[lasts]], state[_LENGTH, at[lasts]] = first[lasts], length[lasts]
             self.last[at[lasts]] = before[lasts]
@@ -88,11 +100,11 @@ class Gaps(oddflow.Stateful):
         before: float,
         rows: np.ndarray,
         names: tuple[str, ...],
-        since: float,
-        patience: float,
+        bounds: Bounds,
     ) -> list[oddflow.Departure]:
         """`end` is the position after the gap's last row so far."""
-        updates, status, limit = [], self.state[_STATUS, at], self.limit(at, first)
+        since, least, patience = bounds
+        updates, status, limit = [], self.state[_STATUS, at], max(self.limit(at, first), least)
 
         def tell(state: str, row: int, last: int) -> None:
             updates.append(
@@ -133,7 +145,7 @@ class Clock(oddflow.Stateful):
     def overdue(self, seconds: float, step: float, rows: int) -> bool:
         """Whether there is a silence to tell of: one of over `rows` steps, told again each minute."""
         self.waited += seconds
-        limit = max((rows + 1) * step if step else 900.0, 15.0, 2.5 * self.usual_wait)
+        limit = max((rows + 1) * step if step else 900.0, _LEAST_SECONDS, 2.5 * self.usual_wait)
         if due := self.waited >= (self.told + min(limit, 60.0) if self.told else limit):
             self.told = self.waited
         return due
@@ -155,22 +167,23 @@ class Silences(oddflow.Stateful):
     def rearrange(self, previous: np.ndarray) -> None:
         self.series.rearrange(previous)
 
-    def departures(self, scored: oddflow.Scored, patience: float) -> list[oddflow.Departure]:
+    def departures(self, scored: oddflow.Scored, step: float, accept_after: float) -> list[oddflow.Departure]:
         table, results = scored.table, scored.results
         if self.scored_from == math.inf and not results.status.all():
             self.scored_from = results.first_row + int(results.status.argmin())
+        bounds = Bounds(
+            self.scored_from, math.ceil(rows_in(_LEAST_SECONDS, step)), rows_in(accept_after, step)
+        )
         present = ~np.isnan(table.values[:, 0])
         present[~present] = ~np.isnan(table.values[~present]).all(axis=1)
         whole = np.where(present, 1.0, np.nan)[:, None]
-        updates = self.table.follow(whole, table.rows, (EVERYTHING,), self.scored_from, math.inf)
+        updates = self.table.follow(whole, table.rows, (EVERYTHING,), bounds._replace(patience=math.inf))
         if present.any():
             complete = bool(present.all()) and not updates
             updates += [_all_silent(table.rows.item(present.argmax()), "back")] * bool(self.clock.told)
             self.clock.arrived(complete)
         heard = table if present.all() else table[present]
-        return updates + self.series.follow(
-            heard.values, heard.rows, table.columns, self.scored_from, patience
-        )
+        return updates + self.series.follow(heard.values, heard.rows, table.columns, bounds)
 
     def idle(self, seconds: float, timing: Timing) -> oddflow.Departure | None:
         row = timing.next_row

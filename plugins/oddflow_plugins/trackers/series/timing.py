@@ -27,7 +27,8 @@ class Timing(oddflow.Stateful):
         self.next_row = scored.results.first_row + len(scored.results)
         self._times = kept[:0] if scored.table.times is None else np.concatenate([kept, scored.table.times])
         if scored.table.times is not None:
-            self.last_time, self.step = scored.table.times[-1], self.step_at(self.next_row - 1, scored)
+            self.last_time = scored.table.times[-1]
+            self.step = self.step_at(self.next_row - 1, scored)
 
     def step_at(self, row: int, scored: oddflow.Scored | None) -> float:
         if scored is None or self.last_time is None:
