@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oddflow
+from oddflow_plugins.trackers.policy.wording import summary
 from oddflow_plugins.trackers.series.silence import Clock
 from tests.loads import Loads, leads
 
@@ -148,3 +149,12 @@ def test_silence_can_be_turned_off():
     loads.values[600:650, 0] = np.nan
     assert len(loads.incidents()) == 1
     assert loads.incidents(overrides={"incidents.silence": False}) == []
+
+
+@pytest.mark.parametrize(("last", "named"), [(30, "b fell, d rose"), (2, "b fell, c fell")])
+def test_a_summary_names_a_series_that_took_the_load(last, named):
+    members = [
+        (oddflow.Departure(9, name, "open", 9, 9, 9, 2.0, observed, 10), oddflow.Series())
+        for name, observed in zip("abcd", (0, 0, 1, last), strict=True)
+    ]
+    assert summary(members, None, None) == f"a fell from 10 to 0; {named} and 1 more series changed"

@@ -61,7 +61,10 @@ def summary(
     text = whole or _clause(lead, about)
     text += f" for {lasted}" if lasted and about.measure != "uptime" else ""
     if others:
-        moves = [f"{_name(*other)} {_verb(*other)}" for other in others[:_NAMED]]
+        # One that moved the other way is always named, since it says where the traffic went.
+        rose = lead.observed > lead.expected
+        rest = sorted(others[1:], key=lambda other: (other[0].observed > other[0].expected) == rose)
+        moves = [f"{_name(*other)} {_verb(*other)}" for other in [others[0], *rest][:_NAMED]]
         more = len(others) - len(moves)
         text += f"; {', '.join(moves)}" + (f" and {more:,} more series changed" if more else "")
     text += f" ({lead.note})" if lead.note else ""
