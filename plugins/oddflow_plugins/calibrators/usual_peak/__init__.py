@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import oddflow
-from oddflow_plugins.calibrators.usual_peak.calendar import Calendar, Ticks
+from oddflow_plugins.calibrators.usual_peak.calendar import Calendar
 from oddflow_plugins.maths import counters
 from oddflow_plugins.maths.clock import rows_and_seconds
 from oddflow_plugins.maths.columns import rearranged
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
 _MOST_KEPT_CELLS, _LEAST_KEPT_ROWS = 2**22, 64
 """Of the warm-up, from which it learns the step between rows and which columns are counters."""
-_CLEAR_MOVE = 0.75
-"""The evidence of a series' own move that noise does not reach."""
 
 
 class UsualPeak(oddflow.Calibrator):
@@ -72,13 +70,17 @@ class UsualPeak(oddflow.Calibrator):
     sustained: float = oddflow.param(1.3, "The weight of that average, as what lasts matters more.", ge=0)
     routine_share: float = oddflow.param(0.6, "What is left of a residual within the routine.", ge=0, le=1)
     routine_cap: float = oddflow.param(
-        1.2, "And the most that is left, in the series' own usual peaks, so that no routine pages.", ge=0
+        1.5, "And the most that is left, in the series' own usual peaks, so that no routine pages.", ge=0
+    )
+    job: float = oddflow.param(
+        8.0, "Usual peaks that a routine spans if it holds a job, which counts for nothing.", gt=0
     )
     gain: float = oddflow.param(
         0.33, "The share of each step by which a series' own level moves.", gt=0, le=1
     )
 
     def start(self, setup: oddflow.Setup) -> None:
+        from oddflow_plugins.calibrators.usual_peak.scores import Score
         from oddflow_plugins.calibrators.usual_peak.streams import Streams
 
         self._setup, self._judged = setup, None
@@ -87,9 +89,7 @@ class UsualPeak(oddflow.Calibrator):
         """The rows so far, until it has begun."""
         self.counters: np.ndarray | None = None
         self.calendar, self.series = Calendar(), Streams()
-        self.scores = {name: Streams() for name in setup.columns}
-        self.blamed: dict[str, tuple[float, str]] = {}
-        """For each detector with only a score: its last high row, and the series behind that."""
+        self.scores = {name: Score() for name in setup.columns}
 
     def get_state(self) -> dict[str, Any]:
         """The scores' streams go by name, since an edit may add or remove detectors."""
@@ -119,7 +119,7 @@ class UsualPeak(oddflow.Calibrator):
     def forget(self, detector: str) -> None:
         self.series.peaks.pop(detector, None)
         if detector in self.scores:
-            self.scores[detector] = type(self.series)()
+            self.scores[detector] = type(self.scores[detector])()
 
     def calibrate(self, scored: oddflow.Scored) -> oddflow.Calibrated:
         table = scored.table
@@ -129,9 +129,9 @@ class UsualPeak(oddflow.Calibrator):
             none = np.zeros(table.values.shape)
             return oddflow.Calibrated(dict.fromkeys(scored.verdicts, none), table.values, table.values, none)
         rest = table[skipped:] if skipped else table
-        context, ticks = self._observe(rest)
+        context = self._observe(rest)
         evidence = {
-            name: self._evidence(name, _after(verdicts, skipped), rest.values, context, ticks, scored)
+            name: self._evidence(name, _after(verdicts, skipped), rest.values, context, scored)
             for name, verdicts in scored.verdicts.items()
         }
 
@@ -192,10 +192,8 @@ class UsualPeak(oddflow.Calibrator):
         return count
 
     def _begin(self, rows: oddflow.Chunk) -> None:
-        self.warmup, self.counters = (
-            None,
-            counters.started(rows.values, map(self._setup.series, rows.columns)),
-        )
+        self.warmup = None
+        self.counters = counters.started(rows.values, map(self._setup.series, rows.columns))
         if count := int(self.counters[0].sum()):
             first = rows.columns[self.counters[0].argmax()]
             which = (
@@ -208,7 +206,7 @@ class UsualPeak(oddflow.Calibrator):
         if len(rows):
             self._observe(rows)
 
-    def _observe(self, rows: oddflow.Chunk) -> tuple[Context, Ticks]:
+    def _observe(self, rows: oddflow.Chunk) -> Context:
         from oddflow_plugins.calibrators.usual_peak.kernels import Settings
 
         assert self.counters is not None and self._judged is not None
@@ -222,7 +220,7 @@ class UsualPeak(oddflow.Calibrator):
             patience=setup.accept_after.total_seconds() / self.calendar.step,
             scale=1 / self._bar,
         )
-        return self.series.observe(values, ticks, settings), ticks
+        return self.series.observe(values, ticks, settings)
 
     def _evidence(
         self,
@@ -230,7 +228,6 @@ class UsualPeak(oddflow.Calibrator):
         verdicts: oddflow.Verdicts,
         readings: np.ndarray,
         context: Context,
-        ticks: Ticks,
         scored: oddflow.Scored,
     ) -> np.ndarray:
         if verdicts.departures is not None:  # It has judged its series itself.
@@ -241,72 +238,13 @@ class UsualPeak(oddflow.Calibrator):
         if expected is None and name in self.series.peaks:  # It has answered none of these rows.
             expected = np.full(readings.shape, np.nan)
         if expected is None:
-            return self._of_score(name, verdicts, context, ticks, scored)
+            return self.scores[name].evidence_in(context, name, verdicts, scored, self._setup.merge_gap)
         assert self.counters is not None
         if self.counters[0].any():
             # Nearer the reading than the rate, it says nothing of the traffic.
             of_reading = np.abs(expected - readings) < np.abs(expected - context.values)
             expected = np.where(of_reading, context.level, expected)
         return self.series.evidence(name, expected, context, context.moves)
-
-    def _of_score(
-        self, name: str, verdicts: oddflow.Verdicts, context: Context, ticks: Ticks, scored: oddflow.Scored
-    ) -> np.ndarray:
-        evidence, score, bar = np.zeros(context.values.shape), verdicts.score, self._bar
-        if np.isnan(score).all() and not self.scores[name].peaks:
-            return evidence
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # Its threshold stands in for its usual peak at first. With none, an alarm is taken at its word.
-            ratio = 1 + (score - verdicts.threshold) / np.abs(verdicts.threshold)  # type: ignore[arg-type]
-        ratio = np.where(np.isnan(ratio), verdicts.alarm * bar**2, ratio.clip(0, 1e12))  # type: ignore[operator]
-        strength = self.scores[name].of_score(score, ticks, context.settings, ratio / bar)
-        rows = np.flatnonzero((strength > 1 / bar) | (verdicts.alarm & (strength > 0)))
-        if not len(rows):
-            return evidence
-        suspects = self._suspects(name, scored, rows + len(scored.table) - len(score))
-        suspects &= ~np.isnan(context.values[rows])
-        moves = np.where(suspects, context.moves[rows], 0.0)
-        shares = (
-            np.zeros_like(moves) if verdicts.share is None else np.nan_to_num(np.abs(verdicts.share[rows]))
-        )
-        numbers = scored.table.rows[len(scored.table) - len(score) :][rows]
-        main = (
-            np.arange(len(rows)),
-            self._main(name, numbers, np.where(suspects, shares, -1), moves, suspects),
-        )
-        found = np.minimum(np.sqrt(strength[rows, None] * moves), moves)
-        found[main] = np.sqrt(strength[rows] * np.maximum(moves[main], 1 / bar))
-        evidence[rows] = found
-        return evidence
-
-    def _main(
-        self, name: str, rows: np.ndarray, shares: np.ndarray, moves: np.ndarray, suspects: np.ndarray
-    ) -> np.ndarray:
-        """The series behind each high score. A run of them stays with its series until another moves."""
-        told = shares.max(axis=1) > 0
-        main = np.where(told, shares.argmax(axis=1), np.where(suspects, moves, -1).argmax(axis=1))
-        free = told | (moves.max(axis=1) >= _CLEAR_MOVE)
-        last_row, column = self.blamed.get(name, (-math.inf, ""))
-        place = self.columns.index(column) if column in self.columns else -1
-        for at, row in enumerate(rows.tolist()):
-            if free[at] or place < 0 or row - last_row > self._setup.merge_gap + 1:
-                place = main.item(at)
-            main[at], last_row = place, row
-        self.blamed[name] = last_row, self.columns[place]
-        return main
-
-    def _suspects(self, name: str, scored: oddflow.Scored, rows: np.ndarray) -> np.ndarray:
-        """Rows by columns: those that the detector reads, in the nodes that alarm if any does."""
-        assert self._judged is not None
-        reads = scored.reads(scored.results.detectors.index(name))
-        suspects = np.tile(self._judged if reads is None else self._judged & reads, (len(rows), 1))
-        if scored.node_alarms is not None:
-            alarms, voting = scored.node_alarms[rows], np.zeros_like(suspects)
-            places = list(scored.nodes.values())
-            for at, node in zip(*np.nonzero(alarms), strict=True):
-                voting[at, places[node]] = True
-            suspects &= voting | ~alarms.any(axis=1, keepdims=True)
-        return suspects
 
     def _overdue(
         self, rows: oddflow.Chunk, at: int, place: int, strength: float, seen: float, peak: float

@@ -45,6 +45,7 @@ class Settings(NamedTuple):
     sustained: float
     routine_share: float
     routine_cap: float
+    job: float
     gain: float
     patience: float
     """`accept_after`, in rows."""
@@ -240,6 +241,7 @@ def _clipped(value: float, most: float) -> float:
 def weigh_residuals(
     values: np.ndarray,
     expected: np.ndarray,
+    levels: np.ndarray,
     ends_block: np.ndarray,
     span: np.ndarray,
     routines: np.ndarray,
@@ -275,14 +277,14 @@ def weigh_residuals(
             unit = 1 / math.sqrt(size[SLOPE, at] * (abs(value) + abs(forecast)) + size[OFFSET, at])
             usual = _within(value, forecast, routine[0, at], routine[1, at]) * unit
             daily = _within(value, forecast, routine[2, at], routine[3, at]) * unit
-            outside, share, cap = (
-                (value - forecast) * unit - usual,
-                settings.routine_share,
-                size[OWN_PEAK, at],
-            )
-            residuals[at] = outside + _clipped(share * usual, settings.routine_cap * cap)
-            # What comes most days teaches no higher peak, or a nightly job would dull the whole day.
-            lessons[at] = outside + share * (usual - daily) + _clipped(share * daily, cap)
+            outside, share = (value - forecast) * unit - usual, settings.routine_share
+            peak = size[OWN_PEAK, at]
+            is_job = (routine[3, at] - routine[2, at]) * unit > settings.job * peak
+            inside = share * (usual - where(is_job, daily, 0.0))
+            residuals[at] = outside + _clipped(inside, settings.routine_cap * peak)
+            # A jump that comes most days teaches no higher peak, or a nightly job would dull the whole day.
+            most = where(share * abs(value - levels[row, at]) * unit > peak, peak, math.inf)
+            lessons[at] = outside + share * (usual - daily) + _clipped(share * daily, most)
         for at in range(width):
             is_known = lessons[at] == lessons[at]
             known[at] += where(is_known, 1.0, 0.0)

@@ -15,6 +15,8 @@ SLACK = 2
 """Slots by which a routine may be early or late: an hour, as when the clocks change."""
 PROMINENCE = 1.6
 """A job is a peak of this many times what the series has without it, and its runs are within as much."""
+_MARGIN = 0.1
+"""The share of its width that is added to the top of a range, as no two runs of a job are of one size."""
 _MOST = 4
 """Of seven days."""
 _AROUND = 2 * SLACK + 3
@@ -59,7 +61,8 @@ def _usual_range(
     """Fill in the four rows of `routine`, unless under two days are known.
 
     The first two are the range that two of the last seven days reached about now, or that last week's did, or
-    a job in both of the last two months. The others are the range that most of those days reached.
+    a job in both of the last two months. The others are the range that most of those days reached, or
+    both of the last two weeks.
     """
     width, lows, highs = ring.shape[2], work[:_MOST], work[_MOST : 2 * _MOST]
     day_low, day_high = work[2 * _MOST], work[2 * _MOST + 1]
@@ -76,15 +79,20 @@ def _usual_range(
                 highs[rank, at] = max(highs[rank, at], min(highs[rank - 1, at], day_high[at]))
         for at in range(width):
             lows[0, at], highs[0, at] = min(lows[0, at], day_low[at]), max(highs[0, at], day_high[at])
+    older_low, older_high = lows[0], highs[0]
+    _extremes(ring, slot - 2 * WEEK - SLACK, 2 * SLACK + 1, older_low, older_high)
     for at in range(width):
         if lows[1, at] < _NO_LOW:
             lower, upper = (
                 min(lows[1, at], highs[1, at], day_low[at]),
                 max(lows[1, at], highs[1, at], day_high[at]),
             )
-            routine[0, at], routine[1, at] = _least(lower), _least(upper + (upper != 0))
+            low, high = _least(lower), _least(upper + (upper != 0))
+            routine[0, at], routine[1, at] = low, high + _MARGIN * (high - low)
             rank = _MOST - 1 if lows[_MOST - 1, at] < _NO_LOW else 1
-            routine[2, at], routine[3, at] = _least(lows[rank, at]), _least(highs[rank, at])
+            low = _least(min(lows[rank, at], max(day_low[at], older_low[at])))
+            high = _least(max(highs[rank, at], min(day_high[at], older_high[at])))
+            routine[2, at], routine[3, at] = low, high + _MARGIN * (high - low)
             job = min(months[1, part, at], months[2, part, at])
             if job > 0 and _least(job) > PROMINENCE * routine[1, at]:
                 routine[1, at] = _least(job + 1)

@@ -93,17 +93,6 @@ class Streams(oddflow.Stateful):
         self._weigh(name, expected, context, at_first, evidence := recycled(*expected.shape))
         return evidence
 
-    def of_score(
-        self, score: np.ndarray, ticks: Ticks, settings: kernels.Settings, at_first: np.ndarray
-    ) -> np.ndarray:
-        """A score is one series, which is expected at its mean, and is no stranger for being lower."""
-        if not self.levels.shape[-1]:
-            self.rearrange(np.array([-1]))
-        context = self._context(for_kernels(score[:, None]), ticks, settings, 0.0)
-        self._weigh(OWN, mean := context.size(kernels.MEAN), context, context.moves, context.moves)
-        evidence = self.evidence("score", mean, context, np.ascontiguousarray(at_first[:, None]))
-        return np.where(score > mean[:, 0], evidence[:, 0], 0.0)
-
     def _context(
         self, values: np.ndarray, ticks: Ticks, settings: kernels.Settings, count_unit: float
     ) -> Context:
@@ -128,6 +117,7 @@ class Streams(oddflow.Stateful):
         kernels.weigh_residuals(
             context.values,
             for_kernels(expected),
+            context.level,
             ticks.ends_block,
             ticks.span,
             context.routines,

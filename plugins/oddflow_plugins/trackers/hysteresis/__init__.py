@@ -224,7 +224,7 @@ class Hysteresis(oddflow.Follower):
 
     def _settle(self, excursion: Excursion, rows: Rows, at: int, place: int) -> Outcome:
         """Take a cell of a series that is back or accepted, and that the detectors may not have forgotten."""
-        cell, least = rows.cell(at, place), self.leave
+        cell, least = rows.cell(at, place), (self.leave + 1) / 2
         excursion.source = ""
         if excursion.state == "accepted":
             expected, _ = self._reference(excursion, cell, rows.routine(at, place))
