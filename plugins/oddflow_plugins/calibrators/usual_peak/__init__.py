@@ -136,8 +136,9 @@ class UsualPeak(oddflow.Calibrator):
         }
 
         def whole(cells: np.ndarray, blank: Any) -> np.ndarray:
-            head = np.broadcast_to(blank, (skipped, cells.shape[1])).astype(cells.dtype)
-            return np.concatenate((head, cells)) if skipped else cells
+            if not skipped:
+                return cells
+            return np.concatenate((np.full((skipped, cells.shape[1]), blank, cells.dtype), cells))
 
         lowest, highest = context.routine()
         head, band = table.values[:skipped], None

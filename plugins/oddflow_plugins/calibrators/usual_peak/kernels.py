@@ -307,3 +307,25 @@ def weigh_residuals(
         if opens:
             _close_block(state, settings, bounds, limits)
             block += 1
+
+
+@oddflow.compiled
+def draw_band(
+    levels: np.ndarray,
+    ends_block: np.ndarray,
+    span: np.ndarray,
+    routines: np.ndarray,
+    sizes: np.ndarray,
+    band: np.ndarray,
+) -> None:
+    """Fill in `band`, which is (low, high) by rows by series. That of a load stops at zero."""
+    block = 0
+    for row in range(len(levels)):
+        for side in range(2):
+            for at in range(levels.shape[1]):
+                usual, slope = np.float64(routines[span[row], side, at]), sizes[block, SLOPE, at]
+                edge = where(usual == usual, usual, levels[row, at])
+                unit = math.sqrt(2 * slope * abs(edge) + sizes[block, OFFSET, at])
+                edge += (2 * side - 1) * sizes[block, OWN_PEAK, at] * unit
+                band[side, row, at] = where((side == 0) & (slope > 0) & (edge < 0), 0.0, edge)
+        block += ends_block[row]

@@ -44,10 +44,9 @@ class Context(NamedTuple):
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """The routine, or else the level, with a usual peak on either side."""
-        peak, slope, offset = map(self.size, (kernels.OWN_PEAK, kernels.SLOPE, kernels.OFFSET))
-        low, high = (np.where(np.isnan(edge), self.level, edge) for edge in self.routine())
-        below, above = (peak * np.sqrt(2 * slope * np.abs(edge) + offset) for edge in (low, high))
-        return np.where(slope > 0, np.maximum(low - below, 0), low - below), high + above
+        band = recycled(2, *self.level.shape)
+        kernels.draw_band(self.level, self.ticks.ends_block, self.ticks.span, self.routines, self.sizes, band)
+        return band[0], band[1]
 
 
 class Streams(oddflow.Stateful):

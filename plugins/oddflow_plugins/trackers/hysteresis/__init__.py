@@ -98,7 +98,7 @@ class Hysteresis(oddflow.Follower):
     ) -> dict[str, list[oddflow.Departure]]:
         rows = Rows(scored, calibrated, self.leave)
         columns = scored.table.columns
-        places = set(np.flatnonzero(rows.starts.any(axis=0)).tolist())
+        places = set(rows.starts)
         if self.away:
             followed = {name: at for at, name in enumerate(columns) if name in self.away}
             self.away = {name: self.away[name] for name in followed}
@@ -140,12 +140,12 @@ class Hysteresis(oddflow.Follower):
 
     def _walk(self, rows: Rows, place: int, name: str) -> Iterator[tuple[str, oddflow.Departure]]:
         """One series' updates, with the detectors that they are listed under."""
-        starts, at = np.flatnonzero(rows.starts[:, place]), 0
-        while at < len(rows):
+        starts, at, end = rows.starts.get(place, ()), 0, len(rows)
+        while at < end:
             if (excursion := self.away.get(name)) is None:
-                if (index := starts.searchsorted(at)) == len(starts):
+                if (index := bisect.bisect_left(starts, at)) == len(starts):
                     return
-                excursion = self.away[name] = rows.excursion(at := starts.item(index), place)
+                excursion = self.away[name] = rows.excursion(at := starts[index], place)
             step = self._step if excursion.state == "open" else self._settle
             outcome = step(excursion, rows, at, place)
             if outcome == "open" and not excursion.source and excursion.strength >= self.leave:
@@ -167,7 +167,8 @@ class Hysteresis(oddflow.Follower):
         is_overdue = cell.time - began >= patience.total_seconds()
         if cell.value != cell.value and cell.evidence < self.leave:  # Nothing is known until it has a value.
             return "over" if is_overdue or not excursion.pages else "open" if reminder else ""
-        expected, is_outside = self._reference(excursion, cell, rows.routine(at, place))
+        routine = rows.routine(at, place)
+        expected, is_outside = self._reference(excursion, cell, routine)
         progress = excursion.progress(cell.value, expected)
         is_undone = excursion.moved and -1 <= progress < self.hold
         excursion.stopped_rows = excursion.stopped_rows + 1 if cell.stopped else 0
@@ -187,8 +188,8 @@ class Hysteresis(oddflow.Follower):
                 return "open" if reminder else ""
             excursion.state, excursion.settling = "back", min(cell.time - began, _DAY)
             return "back" if excursion.pages else "over"
-        is_worse = self._note(excursion, rows, at, place, strength, None if is_late else expected)
-        has_routine = not math.isnan(rows.routine(at, place)[0])
+        is_worse = self._note(excursion, rows, cell, place, strength, None if is_late else expected)
+        has_routine = not math.isnan(routine[0])
         rows.draw(at, place, max(strength, min(excursion.strength, 1.0)), None if has_routine else expected)
         if is_overdue and not (cell.stopped and patience == oddflow.Setup().accept_after):
             excursion.state, excursion.settling = "accepted", _DAY
@@ -205,10 +206,16 @@ class Hysteresis(oddflow.Follower):
         return min(max(excursion.before, low), high), not low <= cell.value <= high
 
     def _note(
-        self, excursion: Excursion, rows: Rows, at: int, place: int, strength: float, expected: float | None
+        self,
+        excursion: Excursion,
+        rows: Rows,
+        cell: Cell,
+        place: int,
+        strength: float,
+        expected: float | None,
     ) -> bool:
         """Keep an abnormal cell's figures if it is the worst in some way, and say whether it is."""
-        cell, is_worse = rows.cell(at, place), strength > excursion.strength
+        at, is_worse = cell.row - rows.first, strength > excursion.strength
         excursion.last_row, excursion.calm_rows = cell.row, 0
         if is_strongest := is_worse:
             excursion.moved |= not excursion.pages and (cell.move >= self.leave or cell.stopped)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import attrs
 
 import oddflow
 
 
-class Cell(NamedTuple):
+@attrs.define
+class Cell:
     """One series in one row."""
 
     row: int

@@ -28,10 +28,9 @@ class Rows:
             alarms = np.flatnonzero(results.alarm)
             main = alarms, (self._evidence[alarms] + 1e-9 * calibrated.moves[alarms]).argmax(axis=1)
             self._evidence[main] = np.maximum(self._evidence[main], leave)
-        self.starts = self._evidence >= leave
-        """The cells at which an excursion may begin."""
+        starts = self._evidence >= leave
         if scored.by_vote:  # The cause of an alarm may lie a few rows before it.
-            self.starts |= calibrated.moves >= 1
+            starts |= calibrated.moves >= 1
         self._stopped = None
         if calibrated.stopped is not None and calibrated.stopped.any():
             read = np.zeros(len(scored.table.columns), bool)
@@ -39,7 +38,12 @@ class Rows:
                 reads = scored.reads(results.detectors.index(name))
                 read |= True if reads is None else reads
             self._stopped = calibrated.stopped & read & ~np.isnan(results.score)[:, None]
-            self.starts |= self._stopped
+            starts |= self._stopped
+        self.starts: dict[int, list[int]] = {}
+        """By column, the positions at which an excursion may begin."""
+        for cell in np.flatnonzero(starts).tolist():
+            at, place = divmod(cell, starts.shape[1])
+            self.starts.setdefault(place, []).append(at)
 
     def __len__(self) -> int:
         return len(self._clock)
