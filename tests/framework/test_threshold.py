@@ -173,4 +173,4 @@ def test_a_long_burst_in_the_warmup_does_not_deafen_it():
 @given(st.lists(st.integers(-3, 20), min_size=1, max_size=60), st.data())
 def test_selection_agrees_with_sorting(numbers, data):
     rank, values = data.draw(st.integers(0, len(numbers) - 1)), np.array([99.0, *numbers, -99.0])
-    assert _ranked(values, 1, len(values) - 1, rank) == sorted(numbers)[rank]
+    assert _ranked(values[1:-1], rank) == sorted(numbers)[rank]

@@ -10,6 +10,7 @@ import click
 
 from oddflow._api.commands import logging_journal, manifest_with
 from oddflow._cli.options import manifest_option, output_option, reading_options, worker_options
+from oddflow._cli.rehearsal import compiling_ahead
 from oddflow._cli.summary import Summary, progress_bar
 from oddflow._cli.watch import state_options
 from oddflow._input.inputs import Input
@@ -49,7 +50,11 @@ def run(
     summary, journal = Summary(), logging_journal()
     sources = [Input.at(location) for location in inputs]
     options: dict[str, Any] = {"directory": output, "time": time, "label": label, "listeners": [summary]}
-    with open_workers(workers, scheduler) as options["workers"], progress_bar(sources) as progress:
+    with (
+        compiling_ahead(),
+        open_workers(workers, scheduler) as options["workers"],
+        progress_bar(sources) as progress,
+    ):
         if state is None and not any(input.url for input in sources):
             Job(loaded, sources, journal, **options).run(progress)
         else:

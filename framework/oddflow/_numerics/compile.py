@@ -24,6 +24,9 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 # Their versions stand for their code.
 _LIBRARIES = frozenset({"numba", "llvmlite", "numpy", *sys.stdlib_module_names})
 
+on_first_miss: list[Callable[[], None]] = []
+"""Each is called once, before the next kernel is compiled into a cache that can be written."""
+
 
 @overload
 def compiled(function: Kernel, /) -> Kernel: ...
@@ -72,6 +75,8 @@ class _Cache:
             if content[:32] == self._seal(signature, content[32:]):
                 return self.packer.rebuild(context, pickle.loads(content[32:]))
         _say_once(logging.INFO, "Compiling numerical kernels for this machine. Later runs reuse them.")
+        while self.packer and on_first_miss:
+            on_first_miss.pop()()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

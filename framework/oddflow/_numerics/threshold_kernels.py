@@ -36,11 +36,11 @@ _MOST_ROUNDS = 30
 
 
 @brief
-def _ranked(values: Floats, first: int, end: int, rank: int) -> float:
-    """What sorting the values from `first` up to `end` would put `rank` places in, by Hoare's selection."""
-    work = np.empty(end - first)
+def _ranked(values: Floats, rank: int) -> float:
+    """What sorting the values would put `rank` places in, by Hoare's selection."""
+    work = np.empty(len(values))
     for at in range(len(work)):
-        work[at] = values[first + at]
+        work[at] = values[at]
     first, end = 0, len(work)
     while True:
         pivot, below = work[rank], first
@@ -74,7 +74,7 @@ def learn(
             if at + 1 == len(scores) or scores[at + 1] <= level:
                 end, run, goes_far = end - (run if goes_far and run > 1 else 0), 0, False
     oldest = max(end - BASELINE_SCORES, 0)
-    median = _ranked(recent, oldest, end, (end - oldest - 1) // 2)
+    median = _ranked(recent[oldest:end], (end - oldest - 1) // 2)
     for at in range(first - len(recent), end - len(recent)):
         residuals[at] = recent[at] - (median if math.isnan(baseline) else baseline)
     return median, len(recent) - end
@@ -101,8 +101,8 @@ def moved(
     for residual in latest:
         if residual > margin:
             above[count], count = residual, count + 1
-    if settled and count > 1.5 * _RECENT_ALARMS and _ranked(above, 0, count, count // 2) < _GROWTH * margin:
-        margin = min(_ranked(above, 0, count, count - _RECENT_ALARMS - 1), _GROWTH * margin)
+    if settled and count > 1.5 * _RECENT_ALARMS and _ranked(above[:count], count // 2) < _GROWTH * margin:
+        margin = min(_ranked(above[:count], count - _RECENT_ALARMS - 1), _GROWTH * margin)
     level = baseline + _ROUNDING * abs(baseline) + margin
     return level, margin, min(max(len(residuals) // 4, step), most_step)
 

@@ -44,11 +44,11 @@ def _least(code: int) -> float:
 
 
 @compiling.step
-def _extremes(ring: np.ndarray, first: int, count: int, low: np.ndarray, high: np.ndarray) -> None:
+def _extremes(ring: np.ndarray, first: int, end: int, low: np.ndarray, high: np.ndarray) -> None:
     """Fill in the lowest and the highest codes of these slots."""
     for at in range(len(low)):
         low[at], high[at] = _NO_LOW, _NO_HIGH
-    for slot in range(first, first + count):
+    for slot in range(first, end):
         place = np.uint64(slot % len(ring))
         for at in range(len(low)):
             low[at], high[at] = min(low[at], ring[place, 0, at]), max(high[at], ring[place, 1, at])
@@ -70,7 +70,7 @@ def _usual_range(
         for at in range(width):
             lows[rank, at], highs[rank, at] = _NO_LOW, _NO_HIGH
     for day in range(1, 8):
-        _extremes(ring, slot - day * DAY - SLACK, 2 * SLACK + 1, day_low, day_high)
+        _extremes(ring, slot - day * DAY - SLACK, slot - day * DAY + SLACK + 1, day_low, day_high)
         # The lowest lows and the highest highs are kept in order.
         for rank in range(_MOST - 1, 0, -1):
             for at in range(width):
@@ -144,8 +144,8 @@ def follow(
     for row in range(len(values)):
         last, slot = slots[row], slots[row + 1]
         if slot != last:
-            _extremes(ring, last - _AROUND + 1, _AROUND, work[0], work[1])
-            _extremes(ring, last - SLACK - 2 - WEEK, 3, work[2], work[3])
+            _extremes(ring, last - _AROUND + 1, last + 1, work[0], work[1])
+            _extremes(ring, last - SLACK - 2 - WEEK, last - SLACK + 1 - WEEK, work[2], work[3])
             for at in range(width if slot - last <= 2 else 0):
                 floor, top = _least(work[0, at]), _least(work[1, at])
                 if 0 <= work[0, at] <= work[1, at] < work[3, at] and _least(work[3, at]) > PROMINENCE * top:

@@ -10,7 +10,7 @@ _LEAST_CYCLES = 3
 """The fewest of which a median can set one aside."""
 
 
-@oddflow.compiled
+@oddflow.compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def close_slot(sums: np.ndarray, latest: np.ndarray, past: np.ndarray, usual: np.ndarray, slot: int) -> None:
     """Enter a slot's mean in `past`, and make `usual` the median of `past`.
 
