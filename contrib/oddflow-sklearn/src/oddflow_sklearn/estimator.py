@@ -27,7 +27,7 @@ class OddflowDetector(OutlierMixin, BaseEstimator):
         The rows of the warm-up. The rest of the training rows are learned one by one. None is all of them.
     contamination : float or "auto", default="auto"
         The share of the training rows that `predict` calls outliers. "auto" takes the threshold that the
-        manifest has reached at their end.
+        manifest has reached at their end, or a lower one if fewer than 0.5% of them pass that.
     overrides : dict, default=None
         Changes to the manifest, such as ``{"detectors.koad.nu1": 0.04}``.
 
@@ -63,10 +63,8 @@ class OddflowDetector(OutlierMixin, BaseEstimator):
         except (oddflow.InputError, oddflow.ManifestError) as error:
             raise ValueError(f"{error} (n_samples={rows.shape[0]}, n_features={rows.shape[1]})") from error
         threshold = self.model_.score(rows[-1:]).scores["threshold"][0] if share == "auto" else None
-        if threshold is None:
-            self.offset_ = float(np.quantile(self._normality(rows), 0.005 if share == "auto" else share))
-        else:
-            self.offset_ = -threshold
+        quantile = float(np.quantile(self._normality(rows), 0.005 if share == "auto" else share))
+        self.offset_ = quantile if threshold is None else max(-threshold, quantile)
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
