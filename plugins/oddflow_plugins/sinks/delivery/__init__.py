@@ -1,0 +1,1 @@
+"""Kept for plugins that were written before `oddflow.QueuedSink`."""
