@@ -1,10 +1,13 @@
 """Each stage between a detector and a page can be a stranger's, and the others serve it as their own."""
 
+import json
+
 import numpy as np
 import polars as pl
 import pytest
 
 import oddflow
+from oddflow._core.contract.stateful import restore, snapshot
 
 DAY = 96
 EVENT = 5 * DAY + 40
@@ -274,3 +277,36 @@ def test_a_pause_of_a_few_seconds_is_no_silence_however_fine_the_bins(seconds, s
     times = np.datetime64("2024-03-04", "us") + np.arange(600) * np.timedelta64(200, "ms")
     found = oddflow.run(pl.DataFrame(values, ["a", "b"]).with_columns(time=times)).incidents
     assert [incident.kind for incident in found].count("silence") == silences
+
+
+def eventful():
+    """Outages, rises, falls and gaps of any length, in one link or in all. The last column is a counter."""
+    values, random = loads(4), np.random.default_rng(2)
+    for factor in (0, 4, np.nan, 0.4, 0, np.nan, 3, 1.5):
+        first, length = random.integers(DAY, 4 * DAY - 5), random.choice([1, 3, 10, 40])
+        values[first : first + length, random.integers(4) if random.random() < 0.7 else slice(4)] *= factor
+    values[:, 3] = np.where(np.isnan(values[:, 3]), np.nan, np.nancumsum(values[:, 3]).round())
+    return values
+
+
+@pytest.mark.parametrize("manifest", [{"extends": "default"}, alone(MovingAverage), alone(LargestStep)])
+def test_incidents_are_the_same_in_any_chunks_across_restarts_and_live(manifest):
+    values = eventful()
+    times = np.datetime64("2024-03-04", "us") + np.arange(len(values)) * np.timedelta64(15, "m")
+
+    def closed(edges, restarts=False, live=False):
+        streams = iter(lambda: oddflow.Stream(manifest | {"warmup": DAY}, live=live), None)
+        stream, found = next(streams), []
+        for rows in np.split(np.arange(len(values)), edges):
+            found += stream.push(values[rows], times[rows]).incidents
+            if restarts:
+                tree, arrays = snapshot(stream)
+                restore(stream := next(streams), json.loads(json.dumps(tree)), arrays)
+        found = [each.to_dict() for each in (*found, *stream.finish().incidents) if each.state == "closed"]
+        rounded = json.loads(json.dumps(found), parse_float=lambda number: f"{float(number):.5g}")
+        return sorted(rounded, key=lambda fields: fields["id"])
+
+    whole = closed([])
+    assert sum(fields["severity"] != "info" for fields in whole) >= 3
+    assert closed(np.cumsum([1, 7, 2, 21] * 12), live=True) == whole
+    assert closed(np.cumsum([23, 50, 3] * 5), restarts=True) == whole

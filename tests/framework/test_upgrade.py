@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -53,3 +54,18 @@ def test_so_does_the_outage_in_a_table_with_no_times(tmp_path):
 def test_a_model_knows_the_backup_and_pages_from_its_first_row():
     result = oddflow.load(FOLDER / "table.model").score(loads("table")[STOP - 8 :])
     assert pages(result) == [(4, 43, "outage", "r1/c"), (12, 15, "rise", "r2/a")]
+
+
+def test_a_link_that_died_long_ago_does_not_page_again_and_a_series_around_zero_is_heard(tmp_path):
+    (tmp_path / "checkpoint-1").write_bytes((FOLDER / "odd.checkpoint").read_bytes())
+    values = np.random.default_rng(0).normal(size=(100, 3)) * [0, 1, 2e4] + [0, 0, 1e6]
+    values[10:13, 1] += 40
+    frame = pl.DataFrame(values, ["dead", "skew", "sound"])
+    result = oddflow.run(frame, {"detectors": {"baseline": {}}}, state=tmp_path, finish=True)
+    assert pages(result) == [(1510, 1512, "rise", "skew")]
+
+
+def test_sinks_find_the_queue_where_that_release_had_it():
+    from oddflow_plugins.sinks.delivery import queued
+
+    assert (queued.QueuedSink, queued.DeliveryError) == (oddflow.QueuedSink, oddflow.DeliveryError)

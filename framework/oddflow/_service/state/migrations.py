@@ -77,7 +77,7 @@ def from_format_2(old: Entries, facts: dict[str, Any]) -> Entries:
     Those are now the calibrator's, whose version 0 is a list of the states of `baseline`.
     """
     baselines, retired = [], set()
-    for key, (tree, arrays) in old.items():
+    for key, (tree, arrays) in list(old.items()):
         plugin = tree["state"].get("plugin") if key.startswith("detectors.") else None
         state = plugin["state"].get("detector", plugin)["state"] if plugin else {}
         name = split_key(key)[0].removeprefix("detectors.")
@@ -87,6 +87,8 @@ def from_format_2(old: Entries, facts: dict[str, Any]) -> Entries:
         if state.keys() >= _BASELINE and _reads_table(name, old, facts):
             fields = {field: _decoded(state[field], arrays) for field in _BASELINE}
             baselines.append(fields | {"columns": _decoded(tree["state"]["series"], arrays)})
+        elif state.keys() >= _BASELINE:
+            del old[key]  # Only its score counts there, and that has another scale now: it is fitted anew.
     if "nodes" in old:
         given = old["nodes"][0]["state"]["departures"]
         given["dict"] = [pair for pair in given["dict"] if pair[0] not in retired]

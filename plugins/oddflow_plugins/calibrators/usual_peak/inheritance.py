@@ -11,8 +11,10 @@ from oddflow_plugins.calibrators.usual_peak.kernels import Levels, Peaks
 from oddflow_plugins.calibrators.usual_peak.streams import OWN
 from oddflow_plugins.maths import counters
 
-_OFFSET, _GRAIN, _LEVEL, _MEAN, _SPREAD, _RISE, _FALL = 0, 1, 2, 4, 5, 19, 20
+_OFFSET, _GRAIN, _LEVEL, _MEAN, _SPREAD, _ALIVE, _RISE, _FALL, _AWAY = 0, 1, 2, 4, 5, 13, 19, 20, 37
 """Rows of its array `series`. Levels and jumps were fourth roots, unless the offset is below 0."""
+_STEADY_ROWS = 200
+"""It took a zero for an outage only after this many calm rows with traffic, which `_ALIVE` counts."""
 _AVERAGE_SHARE = 0.5
 """The peak of a residual's moving average is about this share of its own."""
 
@@ -48,5 +50,8 @@ def inherit(calibrator: Any, baselines: list[dict[str, Any]], step: int | None) 
         peaks.usual[:, places] = np.concatenate((jumps, _AVERAGE_SHARE * jumps))
         levels.level[places], levels.mean[places] = level, old[_MEAN]
         levels.grain[places] = old[_GRAIN]
+        calm = old[_AWAY] == 0
+        levels.dead[places] = calm & (old[_ALIVE] == 0)  # Its loss has been accepted, and is not told again.
+        levels.stops[places] = np.where(calm & (old[_ALIVE] < _STEADY_ROWS), 1, 0)
         running = np.delete(places, saved["waiting"])
         levels.blocks[running] = peaks.blocks[running] = BLOCKS_IN_WARMUP
