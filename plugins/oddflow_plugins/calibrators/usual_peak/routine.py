@@ -80,7 +80,7 @@ def _usual_range(
         for at in range(width):
             lows[0, at], highs[0, at] = min(lows[0, at], day_low[at]), max(highs[0, at], day_high[at])
     older_low, older_high = lows[0], highs[0]
-    _extremes(ring, slot - 2 * WEEK - SLACK, 2 * SLACK + 1, older_low, older_high)
+    _extremes(ring, slot - 2 * WEEK - SLACK, slot - 2 * WEEK + SLACK + 1, older_low, older_high)
     for at in range(width):
         if lows[1, at] < _NO_LOW:
             lower, upper = (
