@@ -22,6 +22,8 @@ use = "{TOYS}:FirstColumn"
 use = "{TOYS}:Jump"
 [fuser]
 n = 1
+[incidents]
+linger = 6
 [sinks.report]
 enabled = false
 """
