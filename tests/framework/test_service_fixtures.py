@@ -1,13 +1,16 @@
 """Checkpoints that earlier releases wrote still resume."""
 
 import tomllib
+import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
 import oddflow
+from oddflow._service.state import checkpoint
 from oddflow._service.state.checkpoint import FORMAT
 
 EVERY = sorted(Path(__file__).parents[1].glob("fixtures/format-*/*.checkpoint"))
@@ -86,3 +89,18 @@ def test_the_fuser_of_todays_preset_hears_the_old_detectors_though_their_votes_w
     resumed = oddflow.run(None, overrides=overrides, state=tmp_path, finish=True).scores
     unbroken = oddflow.run(None, overrides=overrides).scores[-resumed.height :]
     assert 0.5 < resumed["alarm"].sum() / unbroken["alarm"].sum() < 2
+
+
+@pytest.mark.parametrize("most", [2, 2**15], ids=["deflated", "plain"])
+def test_a_large_array_is_written_without_a_copy(most, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_PIECE_BYTES", 2**16)
+    large = np.random.default_rng(0).integers(0, most, (3, 500_001), np.int16)
+    arrays = [large, large[:, :50_000].T, np.arange(20_000).astype("datetime64[us]")]
+    tracemalloc.start()
+    sum(map(len, checkpoint.pieces(checkpoint.Checkpoint({}, {"stage": (None, [large])}))))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < large.nbytes / 3
+    stored = checkpoint.encode(checkpoint.Checkpoint({}, {"stage": (None, arrays)}))
+    for read, array in zip(checkpoint.decode(stored, "file").arrays, arrays, strict=True):
+        np.testing.assert_array_equal(read, array, strict=True)

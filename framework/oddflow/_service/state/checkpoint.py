@@ -17,7 +17,7 @@ import json
 import mmap
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import attrs
@@ -34,7 +34,7 @@ _MAGIC = b"oddflow checkpoint "
 _DIGEST_BYTES = 32
 _LENGTH_BYTES = 8
 _TRIAL_BYTES = 2**14
-_READ_BYTES = 2**24
+_PIECE_BYTES = 2**24
 
 Stored = bytes | mmap.mmap
 Done = Callable[[NDArray[Any]], None]
@@ -89,8 +89,8 @@ def encode(checkpoint: Checkpoint) -> bytes:
 def decode(data: Stored, name: str) -> Checkpoint:
     """`name` is the file's, for messages."""
     end, digest = len(data) - _DIGEST_BYTES, hashlib.sha256()
-    for start in range(0, end, _READ_BYTES):
-        digest.update(_read(data, start, min(start + _READ_BYTES, end)))
+    for start in range(0, end, _PIECE_BYTES):
+        digest.update(_read(data, start, min(start + _PIECE_BYTES, end)))
     if data[: len(_MAGIC)] != _MAGIC or digest.digest() != data[end:]:
         raise DamagedError(name)
     start = data.find(b"\n", 0) + 1
@@ -111,14 +111,15 @@ def _body(checkpoint: Checkpoint, done_with: Done) -> Iterator[bytes]:
     size, arrays, places = len(first_line), checkpoint.arrays, {}
     # Small arrays go first. Every row changes them, while large ones are mostly the past.
     for at, array in sorted(enumerate(arrays), key=lambda pair: pair[1].nbytes):
-        np.lib.format.write_array(file := io.BytesIO(), array, allow_pickle=False)
+        head, body = _npy(array)
+        trial = body[len(body) // 2 :][:_TRIAL_BYTES] if len(body) > _TRIAL_BYTES else b""
+        deflated = not trial or 2 * len(zlib.compress(trial, 1)) < len(trial)
+        start, parts = size, (body[cut : cut + _PIECE_BYTES] for cut in range(0, len(body), _PIECE_BYTES))
+        for piece in (_deflate if deflated else iter)(map(bytes, chain([head], parts))):
+            size += len(piece)
+            yield piece
         done_with(array)
-        stored = file.getvalue()
-        trial = stored[len(stored) // 2 :][:_TRIAL_BYTES] if len(stored) > _TRIAL_BYTES else b""
-        if deflated := not trial or 2 * len(zlib.compress(trial, 1)) < len(trial):
-            stored = zlib.compress(stored, 1)
-        places[at] = size, (size := size + len(stored)), deflated
-        yield stored
+        places[at] = start, size, deflated
     in_order = map(places.get, range(len(arrays)))
     entries = {
         key: (tree, list(islice(in_order, len(own)))) for key, (tree, own) in checkpoint.entries.items()
@@ -126,6 +127,22 @@ def _body(checkpoint: Checkpoint, done_with: Done) -> Iterator[bytes]:
     text = json.dumps({"facts": checkpoint.facts, "entries": entries}, separators=(",", ":"))
     yield (index := zlib.compress(text.encode(), 1))
     yield len(index).to_bytes(_LENGTH_BYTES)
+
+
+def _npy(array: NDArray[Any]) -> tuple[bytes, memoryview]:
+    """Its NPY form in two parts. Of a large array the second is no copy, as it may be most of the state."""
+    file = io.BytesIO()
+    if array.nbytes > _PIECE_BYTES and array.flags.c_contiguous:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        return file.getvalue(), array.reshape(-1).view(np.uint8).data
+    np.lib.format.write_array(file, array, allow_pickle=False)
+    return b"", file.getbuffer()
+
+
+def _deflate(parts: Iterator[bytes]) -> Iterator[bytes]:
+    deflater = zlib.compressobj(1)
+    yield from filter(None, map(deflater.compress, parts))
+    yield deflater.flush()
 
 
 def _read(data: Stored, start: int, end: int) -> bytes:
