@@ -322,10 +322,12 @@ def draw_band(
     block = 0
     for row in range(len(levels)):
         for side in range(2):
-            for at in range(levels.shape[1]):
-                usual, slope = np.float64(routines[span[row], side, at]), sizes[block, SLOPE, at]
+            routine, size, edges = routines[span[row], side], sizes[block], band[side, row]
+            for at in range(len(edges)):
+                usual, slope = np.float64(routine[at]), size[SLOPE, at]
                 edge = where(usual == usual, usual, levels[row, at])
-                unit = math.sqrt(2 * slope * abs(edge) + sizes[block, OFFSET, at])
-                edge += (2 * side - 1) * sizes[block, OWN_PEAK, at] * unit
-                band[side, row, at] = where((side == 0) & (slope > 0) & (edge < 0), 0.0, edge)
+                edge += (
+                    (2 * side - 1) * size[OWN_PEAK, at] * math.sqrt(2 * slope * abs(edge) + size[OFFSET, at])
+                )
+                edges[at] = where((side == 0) & (slope > 0) & (edge < 0), 0.0, edge)
         block += ends_block[row]

@@ -147,8 +147,10 @@ class SizePolicy(oddflow.Policy):
             departures, key=lambda member: (self._rank(member), self._weight(member)), reverse=True
         )
         silent_ports = [member for member in ranked if member.kind == "silence" and self._rank(member) >= 0]
-        if self._setup.series(ranked[0].column).measure != "uptime" and self.ports.whole_devices(
-            (self._setup.series(member.column) for member in silent_ports), 2
+        if (
+            silent_ports
+            and self._setup.series(ranked[0].column).measure != "uptime"
+            and self.ports.whole_devices((self._setup.series(member.column) for member in silent_ports), 2)
         ):  # A device that gives no data comes before the faults that its ports have afterwards.
             ranked.insert(0, ranked.pop(ranked.index(silent_ports[0])))
         lead, total = ranked[0], sum(map(self._weight, ranked)) or 1.0

@@ -342,13 +342,17 @@ class Grouping(oddflow.Stateful):
 
 def _combined(member: oddflow.Departure, update: oddflow.Departure) -> oddflow.Departure:
     """A broken limit says more than any surprise, and only its own detector says when it is over."""
-    strongest = max(update, member, key=lambda each: (each.kind in FAULTS, each.strength))
+    is_weaker = (update.kind in FAULTS, update.strength) < (member.kind in FAULTS, member.strength)
+    strongest = member if is_weaker else update
     if update.kind in FAULTS:
         since = min(update.first_row, member.first_row) if member.kind in FAULTS else update.first_row
         return strongest._replace(state=update.state, first_row=since, last_row=update.last_row)
     if member.kind in FAULTS:
         return member
-    return strongest._replace(state=update.state, last_row=max(member.last_row, update.last_row))
+    last_row = max(member.last_row, update.last_row)
+    if (strongest.state, strongest.last_row) == (update.state, last_row):
+        return strongest
+    return strongest._replace(state=update.state, last_row=last_row)
 
 
 def _as_flapping(episode: Episode, update: oddflow.Departure) -> oddflow.Departure:
