@@ -17,8 +17,8 @@ def unit_length(values):
     return values / np.linalg.norm(values, axis=1, keepdims=True)
 
 
-def against_river(job, count, scaled=True):
-    """The rows a second of a job of `count` rows, and of River's HalfSpaceTrees, taking turns.
+def river_week(scaled=True):
+    """A job that takes River's HalfSpaceTrees through the week.
 
     River has its defaults, and scores and then learns each row of the Abilene week, as a dict.
     Its trees split each column between 0 and 1, so River's manual puts a `MinMaxScaler` in front. Without
@@ -37,8 +37,13 @@ def against_river(job, count, scaled=True):
             model.score_one(row)
             model.learn_one(row)
 
-    ours, theirs = in_turns(job, river, turns=11)
-    return count / ours, len(rows) / theirs
+    return river
+
+
+def against_river(job, count, scaled=True):
+    """The rows a second of a job of `count` rows, and of `river_week`, taking turns."""
+    ours, theirs = in_turns(job, river_week(scaled), turns=11)
+    return count / ours, len(abilene()) / theirs
 
 
 def distinct_rows(count):
