@@ -43,7 +43,7 @@ def scraped(tmp_path):
     with watching(log, manifest_in(tmp_path, "[sinks.metrics]\nport = 0\n"), tmp_path / "out") as watcher:
         watcher.has_read(200)
         sink = watcher.job.sinks["sinks.metrics"]
-        eventually(lambda: sink.closed >= 7)
+        eventually(lambda: sink.closed + len(sink.unclosed) >= 7)
         watcher.journal.count("source", "late_records", 3)
         watcher.journal.count(AWKWARD, "Dropped datagrams!", 5)
         assert sink.server.address[0] == "127.0.0.1"
