@@ -28,7 +28,7 @@ _MOST_PARTS = 8
 _NUMBER_BYTES = 8
 
 _LEAST_NUMBERS, _MOST_NUMBERS = 2**17, 2**21
-_spare: deque[np.ndarray] = deque(maxlen=24)
+_spare: deque[np.ndarray] = deque(maxlen=6)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -74,7 +74,9 @@ class History:
         self._waiting_rows = 0
 
     def add(self, columns: tuple[str, ...], rows: Trace, *, timed: bool) -> None:
-        """`rows` has all the columns side by side. Its arrays are kept, and must not change."""
+        """`rows` has all the columns side by side."""
+        with np.errstate(over="ignore"):
+            rows = Trace(rows.positions, *(part.astype("<f4") for part in rows[1:]))
         with self._lock:
             if (columns is not self._columns and columns != self._columns) or timed != self.timed:
                 self._flush()
@@ -156,9 +158,8 @@ class History:
         cells = np.empty((slots.max() + 1, 3, len(rows.positions)), "<f4")
         if not in_order:
             cells.fill(np.nan)
-        with np.errstate(over="ignore"):
-            for at, part in enumerate(rows[1:]):
-                cells[slice(None) if in_order else slots, at] = part.T
+        for at, part in enumerate(rows[1:]):
+            cells[slice(None) if in_order else slots, at] = part.T
         tiles = np.unique(slots // _TILE_SERIES).tolist()
         self._db.executemany(
             "INSERT INTO tiles VALUES (?, ?, ?)",
