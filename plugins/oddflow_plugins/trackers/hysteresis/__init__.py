@@ -44,7 +44,7 @@ class Hysteresis(oddflow.Follower):
 
     transient = ("_setup",)
 
-    leave: float = oddflow.param(0.5, "The evidence at which a series is followed, as `info`.", gt=0, le=1)
+    leave: float = oddflow.param(0.7, "The evidence at which a series is followed, as `info`.", gt=0, le=1)
     hold: float = oddflow.param(0.5, "The share of its move that keeps a series away.", gt=0, le=1)
     calm_rows: int = oddflow.param(3, "Calm rows after which it is back; one alone may be noise.", ge=1)
     onset_rows: int = oddflow.param(3, "Rows of weak evidence that may lead up to a page and date it.", ge=0)
