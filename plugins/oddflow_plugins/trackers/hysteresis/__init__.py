@@ -39,7 +39,7 @@ class Hysteresis(oddflow.Follower):
     `accept_after` is set to something other than its default, or by an operator.
 
     Detectors also take time to forget. So a series that is back or accepted leaves again only by a move of
-    its own, until they have been calm for as long as it was away, or for a day.
+    its own out of its routine, until they have been calm for as long as it was away, or for a day.
     """
 
     transient = ("_setup",)
@@ -233,8 +233,10 @@ class Hysteresis(oddflow.Follower):
         """Take a cell of a series that is back or accepted, and that the detectors may not have forgotten."""
         cell, least = rows.cell(at, place), (self.leave + 1) / 2
         excursion.source = ""
-        if excursion.state == "accepted":
-            expected, _ = self._reference(excursion, cell, rows.routine(at, place))
+        expected, is_outside = self._reference(excursion, cell, routine := rows.routine(at, place))
+        if excursion.state == "back" and not is_outside and not math.isnan(routine[0]):
+            least = math.inf
+        elif excursion.state == "accepted":
             # Its noise has grown with it, and its usual peak has yet to. Going back is no event.
             least = max(math.sqrt(abs(cell.value / (expected or math.inf))), 1.0)
             least = math.inf if -1 <= excursion.progress(cell.value, expected) < self.hold else least
