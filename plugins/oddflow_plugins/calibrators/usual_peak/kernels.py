@@ -97,10 +97,12 @@ class Peaks(NamedTuple):
     blocks: np.ndarray
     excess: np.ndarray
     """The rows in blocks that were clipped, less those in later blocks that were not."""
+    stale: np.ndarray
+    """The rows without a value, less those with one since. For as long, a forecast may be out of date."""
 
     @staticmethod
     def blank(width: int) -> np.ndarray:
-        return np.zeros((12, width))
+        return np.zeros((13, width))
 
     @staticmethod
     def of(state: np.ndarray) -> Peaks:
@@ -210,7 +212,7 @@ def _open_block(
 
 @compiling.step
 def _close_block(state: Peaks, settings: Settings, bounds: np.ndarray, limits: np.ndarray) -> None:
-    usual, largest, _, known, blocks, excess = state
+    usual, largest, _, known, blocks, excess, _ = state
     for at in range(len(known)):
         if known[at]:
             blocks[at] += 1
@@ -257,7 +259,7 @@ def weigh_residuals(
     width, block, opens = values.shape[1], 0, True
     bounds, limits, factors = np.empty((4, width)), np.empty((4, width)), np.empty((4, width))
     residuals, lessons = np.empty(width), np.empty(width)
-    _, largest, average, known, blocks, _ = state
+    _, largest, average, known, blocks, _, stale = state
     young = 0
     for row in range(len(values)):
         if opens:
@@ -277,7 +279,8 @@ def weigh_residuals(
             unit = 1 / math.sqrt(size[SLOPE, at] * (abs(value) + abs(forecast)) + size[OFFSET, at])
             usual = _within(value, forecast, routine[0, at], routine[1, at]) * unit
             daily = _within(value, forecast, routine[2, at], routine[3, at]) * unit
-            outside, share = (value - forecast) * unit - usual, settings.routine_share
+            outside = (value - forecast) * unit - usual
+            share = where(stale[at] > 0, 0.0, settings.routine_share)
             peak = size[OWN_PEAK, at]
             is_job = (routine[3, at] - routine[2, at]) * unit > settings.job * peak
             inside = share * (usual - where(is_job, daily, 0.0))
@@ -288,6 +291,8 @@ def weigh_residuals(
         for at in range(width):
             is_known = lessons[at] == lessons[at]
             known[at] += where(is_known, 1.0, 0.0)
+            gap = where(values[row, at] == values[row, at], -1.0, 1.0)
+            stale[at] = min(max(stale[at] + gap, 0.0), _BAD_DAY * settings.patience)
             step = where(is_known, settings.smoothing * (lessons[at] - average[at]), 0.0)
             average[at] = flushed(average[at] + step)
         for at in range(width):
