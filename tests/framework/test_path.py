@@ -88,7 +88,8 @@ def test_an_outage_is_one_page_that_lasts_until_the_series_is_back(detector):
 def test_a_nightly_job_is_excused_and_the_same_rise_at_another_hour_is_not(detector):
     values = with_rise()
     values[np.isin(np.arange(len(values)) % DAY, range(8, 12)), 1] *= 3
-    assert pages(run(values, alone(detector))) == [RISE]
+    learned = 5 * DAY if detector is LargestStep else 0  # Its scores only begin after the warm-up.
+    assert [page for page in pages(run(values, alone(detector))) if page[0] >= learned] == [RISE]
 
 
 @pytest.mark.parametrize("manifest", [alone(MovingAverage), alone(LargestStep, counters=True)])

@@ -27,10 +27,7 @@ def blank_scales(width: int) -> np.ndarray:
 def score_residuals(
     values: np.ndarray, expected: np.ndarray, scales: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    """Rows by nodes: half the log of the recent residuals' root mean square, in units of their scales.
-
-    Halved, it is about as restless as the scores of `innovation` and `seasonal`, to which it is added.
-    """
+    """Rows by nodes: the log of the root mean square of the recent residuals, in units of their scales."""
     width, score = values.shape[1], np.empty((len(values), len(edges) - 1))
     squares, parts, counted = np.empty(width), np.empty(width), np.empty(width)
     for row in range(len(values)):
@@ -54,5 +51,5 @@ def score_residuals(
                 summed(parts, edges[node], edges[node + 1]),
                 summed(counted, edges[node], edges[node + 1]),
             )
-            score[row, node] = math.log((_CALM_SERIES + total) / (_CALM_SERIES + live)) / 4
+            score[row, node] = math.log((_CALM_SERIES + total) / (_CALM_SERIES + live)) / 2
     return score

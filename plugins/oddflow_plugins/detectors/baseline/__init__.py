@@ -23,7 +23,7 @@ class Baseline(PerSeries):
         level ← level + gain · (value - level)
 
     So an hourly job is expected, and the same rise at another minute is not. That needs times, and bins from
-    15 seconds to 10 minutes. The score is half the logarithm of the columns' root mean square residual, each in
+    15 seconds to 10 minutes. The score is the logarithm of the columns' root mean square residual, each in
     units of its usual one.
 
     >>> rows = np.random.default_rng(0).normal(100, 1, (400, 2))

@@ -20,7 +20,7 @@ class Relation(oddflow.Detector):
     This is the residual of PCA-Q, taken one series at a time. The series are put in blocks of alike ones, and
     each is regressed on the rest of its block. It says what it expected only of a series that the others
     predict much better than its own last value does, and only while none of those is missing or far out. The
-    score is half the log of all the columns' root mean square residual, each in units of its usual one.
+    score is the logarithm of all the columns' root mean square residual, each in units of its usual one.
 
     >>> rng = np.random.default_rng(0)
     >>> rows = rng.lognormal(5, 0.4, (500, 1)) * rng.lognormal(0, 0.01, (500, 2))
