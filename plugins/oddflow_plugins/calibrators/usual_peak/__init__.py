@@ -40,7 +40,7 @@ class UsualPeak(oddflow.Calibrator):
 
     transient = ("_setup", "_judged")
 
-    bar: float = oddflow.param(3.7, "Usual peaks that are worth a page, in a table of one series.", gt=0)
+    bar: float = oddflow.param(3.9, "Usual peaks that are worth a page, in a table of one series.", gt=0)
     width_power: float = oddflow.param(
         0.07, "The bar grows as this power of the columns, since more of them stray by chance.", ge=0
     )
