@@ -60,9 +60,9 @@ def _usual_range(
 ) -> None:
     """Fill in the four rows of `routine`, unless under two days are known.
 
-    The first two are the range that two of the last seven days reached about now, or that last week's did. The
-    others are the range that most of those days reached, or both of the last two weeks. Both take in a job
-    that ran in both of the last two months.
+    The first two are the range that two of the last seven days reached about now, or that last week's did.
+    The others are the range that most of those days reached, or both of the last two weeks. Both take in a
+    job that ran in both of the last two months.
     """
     width, lows, highs = ring.shape[2], work[:_MOST], work[_MOST : 2 * _MOST]
     day_low, day_high = work[2 * _MOST], work[2 * _MOST + 1]
