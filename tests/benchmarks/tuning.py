@@ -81,7 +81,7 @@ def recordings(manifest: Any = "default") -> Iterator[Recording]:
         Recorder.taken = []
         overrides = {"calibration.use": Recorder, "incidents.use": "alarm-runs"}
         oddflow.run(DATA / name, manifest, warmup=warmup, label="label", overrides=overrides)
-        labels = np.concatenate([scored.results.labels for scored in Recorder.taken])
+        labels = np.concatenate([scored.results.labels for scored in Recorder.taken if len(scored.table)])
         yield Recording(suite, name, warmup, np.nan_to_num(labels, nan=-1), Recorder.taken)
 
 

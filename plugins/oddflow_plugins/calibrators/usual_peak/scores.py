@@ -36,8 +36,9 @@ class Score(Streams):
         self.moves = np.concatenate((before, table.moves[-_LAG_ROWS:]))[-_LAG_ROWS:]
         if np.isnan(verdicts.score).all() and not self.peaks:
             return evidence
-        strength = self._strength(verdicts, table)
-        if not len(rows := np.flatnonzero((strength > peak) | (verdicts.alarm & (strength > 0)))):
+        # An alarm counts in full, so it pages if a series' own move would too.
+        strength = np.maximum(self._strength(verdicts, table), verdicts.alarm)
+        if not len(rows := np.flatnonzero(strength > peak)):
             return evidence
         places = rows + len(scored.table) - len(evidence)
         suspects = _suspects(name, scored, places) & ~np.isnan(table.values[rows])
