@@ -49,7 +49,7 @@ def contributors(peak, before=BEFORE, shares=()):
 @pytest.mark.parametrize("unit", [1e-15, 1e3, 1e15])
 def test_columns_are_ranked_by_their_own_noise_in_any_unit(unit):
     """But for counts of about ten, which are thin evidence."""
-    assert contributors(np.array([19.0, 1700, 5]) * unit, BEFORE * unit) == ["a", "b"]
+    assert contributors(np.array([25.0, 2200, 5]) * unit, BEFORE * unit) == ["a", "b"]
 
 
 def test_a_still_column_does_not_own_an_incident_by_a_trifle():

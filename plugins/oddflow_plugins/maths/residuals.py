@@ -13,7 +13,8 @@ _CLIP = 49.0
 """The most that one squared residual counts, so that it neither owns a score nor spoils a scale."""
 _CALM_SERIES = 8.0
 """Imaginary ones, which steady the score of a narrow table."""
-_SPAN = 3.0
+_SPAN = 2.0
+"""Rows over which the squares are averaged. With more, the rows after a spike would alarm too."""
 _ROUNDING, _FADED = 1e-4, 1e-3
 """These count as nothing, so that a constant series has a constant score."""
 

@@ -31,11 +31,13 @@ class UsualPeak(oddflow.Calibrator):
         bar · columns^width_power / sensitivity
 
     The part of a residual that stays within the series' routine, the range that it usually has within an
-    hour of this time, counts for less. Counters are read as rates. Until a detector's residuals have had a
-    warm-up, and where it forecasts a counter's reading, the series' own level stands in for its forecast.
+    hour of this time, counts for less: for nothing if that holds a job, or just after a gap. Counters are
+    read as rates. Until a detector's residuals have had a warm-up, and where it forecasts a counter's
+    reading, the series' own level stands in for its forecast.
 
-    A detector with only a score is measured in the same way against its usual score. That evidence goes to
-    the series with the largest share, or else the largest move of its own, as the geometric mean with that.
+    A detector with only a score is measured in the same way against its usual score, and an alarm counts as 1
+    at least. That evidence goes to the series with the largest share, or else the largest move of its own, as
+    the geometric mean with that move.
     """
 
     transient = ("_setup", "_judged")
@@ -83,7 +85,8 @@ class UsualPeak(oddflow.Calibrator):
         from oddflow_plugins.calibrators.usual_peak.scores import Score
         from oddflow_plugins.calibrators.usual_peak.streams import Streams
 
-        self._setup, self._judged = setup, None
+        self._setup = setup
+        self._judged: np.ndarray | None = None
         self.columns: tuple[str, ...] = ()
         self.warmup: oddflow.Chunk | None = None
         """The rows so far, until it has begun."""
@@ -217,7 +220,7 @@ class UsualPeak(oddflow.Calibrator):
         block = self.block * math.sqrt(300 / self.calendar.step * 0.005 / setup.false_alarm_rate)
         ticks = self.calendar.advance(rows, round(block), setup.warmup)
         settings = Settings(
-            *(float(getattr(self, name)) for name in Settings._fields[:-2]),
+            **{name: float(getattr(self, name)) for name in Settings._fields[:-2]},
             patience=setup.accept_after.total_seconds() / self.calendar.step,
             scale=1 / self._bar,
         )
@@ -260,6 +263,6 @@ def _after(verdicts: oddflow.Verdicts, skipped: int) -> oddflow.Verdicts:
     if not skipped:
         return verdicts
     fields = attrs.asdict(verdicts, recurse=False)
-    cut = {name: cells[skipped:] for name, cells in fields.items() if isinstance(cells, np.ndarray)}
+    cut: dict[str, Any] = {name: own[skipped:] for name, own in fields.items() if isinstance(own, np.ndarray)}
     band = verdicts.band and (verdicts.band[0][skipped:], verdicts.band[1][skipped:])
     return attrs.evolve(verdicts, **cut, band=band)

@@ -22,7 +22,7 @@ class Score(Streams):
 
     def __init__(self) -> None:
         super().__init__()
-        self.moves = np.zeros((_LAG_ROWS, 0))
+        self.moves: np.ndarray = np.zeros((_LAG_ROWS, 0))
         """Those of the table's latest rows."""
         self.last_row, self.column = -math.inf, ""
         """Its last high row, and the series behind that."""
@@ -32,12 +32,13 @@ class Score(Streams):
     ) -> np.ndarray:
         """Rows by series. `table` and `verdicts` are of the last of `scored`'s rows."""
         evidence, peak = np.zeros(table.values.shape), table.settings.scale
-        before = self.moves if self.moves.shape[1] == evidence.shape[1] else evidence[:1].repeat(_LAG_ROWS, 0)
+        fits = self.moves.shape[1:] == evidence.shape[1:]
+        before = self.moves if fits else np.zeros((_LAG_ROWS, *evidence.shape[1:]))
         self.moves = np.concatenate((before, table.moves[-_LAG_ROWS:]))[-_LAG_ROWS:]
         if np.isnan(verdicts.score).all() and not self.peaks:
             return evidence
         # An alarm counts in full, so it pages if a series' own move would too.
-        strength = np.maximum(self._strength(verdicts, table), verdicts.alarm)
+        strength = np.maximum(self._strength(verdicts, table), np.asarray(verdicts.alarm))
         if not len(rows := np.flatnonzero(strength > peak)):
             return evidence
         places = rows + len(scored.table) - len(evidence)
