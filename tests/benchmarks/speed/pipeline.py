@@ -87,7 +87,7 @@ def main():
     for what, job, target in (
         ("koad, one row a call through a whole pipeline", one_row_a_call, 5),
         ("The same through the koad preset, with unit-norm", one_raw_row_a_call, 5),
-        ("The default preset, with thresholds and attribution", default_preset, 15),
+        ("The default preset, with thresholds and attribution", default_preset, 30),
         ("oddflow run -m koad, Parquet in and all files out", parquet_to_files, 30),
     ):
         (ours, river), megabytes = isolated(job)
