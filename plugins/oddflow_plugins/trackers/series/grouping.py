@@ -18,6 +18,8 @@ _SLOW_ONSET = 4
 """A slight move takes this many times as long to be seen."""
 _FLAPS, _DIP = 3, 0.8
 """Traffic that falls under this share this often in one incident is flapping, though no state says so."""
+_HOLDS = 0.5
+"""The evidence, after the policy, under which a series does not keep an incident that pages open."""
 _CANDIDATES = 8
 """Only the latest episodes are tried, so that the time for a departure does not grow with their number."""
 _ANY_SOURCE = ""
@@ -126,6 +128,7 @@ class Grouping(oddflow.Stateful):
         is_slight = bool(about.port) and episode.footprint.has_cause and update.strength < 1
         is_effect = is_slight or (episode.footprint.is_effect(about) and not is_of_device(update, about))
         is_effect |= EVERYTHING in episode.members and column != EVERYTHING  # The silence ends with data.
+        is_effect |= episode.pages and episode.members[column].strength < _HOLDS
         if not is_effect and (update.strength or not about.port):
             episode.last_row = max(episode.last_row, last_row)
         if column not in episode.latecomers:
