@@ -47,7 +47,7 @@ def three_weeks():
         "cycle": load(1000) * (2 + np.sin(2 * np.pi * slots / DAY)),
         "nightly job": load(100) + load(2000) * (slots % DAY == 6),
         "weekly job": load(100) + load(900) * (slots % WEEK == 20),
-        "outages": load(500).round(),
+        "outages": load(5000).round(),
         "nightly stop": load(500) * (slots % DAY < 44),
         "signed": rng.normal(-1, 5, len(slots)),
         "sparse count": rng.poisson(0.3, len(slots)),
@@ -55,6 +55,7 @@ def three_weeks():
         "shifted": load(200, 0.01) * np.where(slots < 400, 1, load(3, 0.4)),
         "constant": np.full(len(slots), 7.5),
         "late": np.where(slots < 300, np.nan, load(80)),
+        "early stop": load(5000) * ((slots < 12) | (slots > 17)),
     }
     for first in (500, 600, 640, 660, 720, 900):
         series["outages"][first : first + 14] = 0

@@ -37,7 +37,7 @@ def traffic():
     }
     values = np.column_stack(list(series.values()))
     values[rng.random(values.shape) < 0.02] = np.nan
-    values[700:730], values[900, 0] = np.nan, 1e12
+    values[700:730], values[903, 0] = np.nan, 1e12
     came = (rows < 600) | (rows >= 607)
     return rows[came] % 12, values[came]
 
