@@ -66,7 +66,7 @@ def plain_energy(series, expected):
         square = error**2 / size if abs(error) > 1e-4 * size else 0.0
         if scale:
             square = min(square, 49 * scale)
-        recent += ((square / scale if scale else square > 0) - recent) / 3
+        recent += ((square / scale if scale else square > 0) - recent) / 2
         if recent < 1e-3:
             recent = 0.0
         scale += (square - scale) / min(count, 1000)
