@@ -72,7 +72,8 @@ def test_stored_tables_prime_a_watch(cli, tmp_path, monkeypatch, state):
     result = cli(*command, "-o", "out", "--finish", *state)
     assert "Primed with 100 rows" in result.stderr, result.output
     assert written("out") == written("unbroken")[97:]
-    assert min(one["first_row"] for one in alerts("out")) > 100
+    # Those of rows 40 and 65 ended in the stored rows. The next was still open.
+    assert [alert["first_row"] for alert in alerts("out")[:2]] == [90, 115]
     assert ("passed over" in cli(*command, "-o", "again", *state).stderr) == bool(state)
 
 

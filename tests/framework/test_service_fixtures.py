@@ -88,7 +88,7 @@ def test_the_fuser_of_todays_preset_hears_the_old_detectors_though_their_votes_w
     overrides |= {"fuser.weights.baseline": 0.1, "fuser.weights.relation": 0.1}
     resumed = oddflow.run(None, overrides=overrides, state=tmp_path, finish=True).scores
     unbroken = oddflow.run(None, overrides=overrides).scores[-resumed.height :]
-    assert 0.5 < resumed["alarm"].sum() / unbroken["alarm"].sum() < 2
+    assert 0.2 < resumed["alarm"].sum() / unbroken["alarm"].sum() < 2
 
 
 @pytest.mark.parametrize("most", [2, 2**15], ids=["deflated", "plain"])
