@@ -225,3 +225,13 @@ def test_traffic_that_comes_back_at_another_time_of_day_is_no_rise(columns):
     loads = Loads(12)
     loads.values[loads.during(10, 2, 6), columns] = np.nan
     assert [incident.kind for incident in loads.incidents()] == ["silence"]
+
+
+def test_the_loss_of_a_small_link_ranks_above_a_burst_on_a_large_one():
+    loads = Loads(6)
+    loads.values[:, 0] /= 50
+    loads.values[loads.during(4, 3, 1), 0] = 0
+    loads.values[loads.during(5, 3, 0.25), 1] *= 1.5
+    loss, burst = loads.incidents()
+    assert (loss.kind, burst.kind) == ("outage", "rise")
+    assert loss.importance > burst.importance

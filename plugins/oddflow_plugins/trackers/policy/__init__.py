@@ -173,6 +173,7 @@ class SizePolicy(oddflow.Policy):
         importance = math.hypot(
             *(min(member.strength, self.no_doubt) * min(member.size, _LARGEST_SIZE) for member in ranked)
         )
+        importance += lead.strength >= 1 and is_outage(lead)  # Even a small loss matters more than a burst.
         return attrs.evolve(
             incident,
             contributors=tuple(
