@@ -235,3 +235,8 @@ def test_the_loss_of_a_small_link_ranks_above_a_burst_on_a_large_one():
     loss, burst = loads.incidents()
     assert (loss.kind, burst.kind) == ("outage", "rise")
     assert loss.importance > burst.importance
+
+
+@pytest.mark.parametrize("links", [4, 8, 16])
+def test_the_first_days_swing_in_minute_bins_is_quiet(links):
+    assert Loads(2, 1, links=links).incidents(after=0) == []

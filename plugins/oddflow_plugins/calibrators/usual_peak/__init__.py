@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 _MOST_KEPT_CELLS, _LEAST_KEPT_ROWS = 2**22, 64
 """Of the warm-up, from which it learns the step between rows and which columns are counters."""
+_FIRST_DAY_LEAD = 3.0
+"""In the first day a detector's evidence is at most this many times that of the series' own move. Until then
+no usual peak has met the daily swing, which a slow forecast takes for a change."""
 
 
 class UsualPeak(oddflow.Calibrator):
@@ -248,7 +251,10 @@ class UsualPeak(oddflow.Calibrator):
             # Nearer the reading than the rate, it says nothing of the traffic.
             of_reading = np.abs(expected - readings) < np.abs(expected - context.values)
             expected = np.where(of_reading, context.level, expected)
-        return self.series.evidence(name, expected, context, context.moves)
+        evidence = self.series.evidence(name, expected, context, context.moves)
+        if early := context.ticks.in_first_day:
+            evidence[:early] = np.minimum(evidence[:early], _FIRST_DAY_LEAD * context.moves[:early])
+        return evidence
 
     def _overdue(
         self, rows: oddflow.Chunk, at: int, place: int, strength: float, seen: float, peak: float

@@ -21,7 +21,7 @@ _LAST_DAYS = 3
 
 
 class Ticks(NamedTuple):
-    """Each has an entry for each row."""
+    """Each array has an entry for each row."""
 
     ends_block: np.ndarray
     span: np.ndarray
@@ -30,6 +30,8 @@ class Ticks(NamedTuple):
     """Its number, or -1 where there are no times. The row before the chunk comes first."""
     part: np.ndarray
     """Its part of the month, laid out like `slot`."""
+    in_first_day: int = 0
+    """How many of the rows came before it had seen a whole day."""
 
 
 class Calendar(oddflow.Stateful):
@@ -51,6 +53,7 @@ class Calendar(oddflow.Stateful):
             if self.block_end > self.rows:
                 ends[self.block_end - self.rows - 1] = True
             self.block_end += max(min(block, max(self.block_end, warmup) // BLOCKS_IN_WARMUP), 2)
+        early = min(max(round(86400 / self.step) - self.rows, 0), count)
         self.rows += count
         if rows.times is None:
             return Ticks(ends, np.zeros(count, np.int64), *np.full((2, count + 1), -1))
@@ -61,7 +64,7 @@ class Calendar(oddflow.Stateful):
         span = np.cumsum(ahead != 0)
         parts = np.append(self.part, _parts_of_month(clock[ahead != 0]))[np.append(0, span)]
         self.clock_slot, self.slot, self.part = clock.item(-1), slots.item(-1), parts.item(-1)
-        return Ticks(ends, span, slots, parts)
+        return Ticks(ends, span, slots, parts, early)
 
 
 def _parts_of_month(slots: np.ndarray) -> np.ndarray:
