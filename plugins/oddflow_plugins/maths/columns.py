@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,12 @@ import oddflow
 Places = NDArray[np.intp]
 
 Floats = NDArray[np.float64]
+
+
+def places_in(before: Sequence[str], names: Iterable[str]) -> Places:
+    """Where each name was in `before`, and -1 for a new one."""
+    places = {name: at for at, name in enumerate(before)}
+    return np.array([places.get(name, -1) for name in names], np.intp)
 
 
 def rearranged(array: NDArray[Any], previous: Places, fill: Any, axis: int = -1) -> NDArray[Any]:

@@ -12,7 +12,7 @@ import oddflow
 from oddflow_plugins.calibrators.usual_peak.calendar import Calendar
 from oddflow_plugins.maths import counters
 from oddflow_plugins.maths.clock import rows_and_seconds
-from oddflow_plugins.maths.columns import rearranged
+from oddflow_plugins.maths.columns import places_in, rearranged
 
 if TYPE_CHECKING:
     from oddflow_plugins.calibrators.usual_peak.streams import Context
@@ -170,8 +170,7 @@ class UsualPeak(oddflow.Calibrator):
 
     def _follow_columns(self, columns: tuple[str, ...]) -> None:
         if columns is not self.columns and columns != self.columns:
-            places = {name: at for at, name in enumerate(self.columns)}
-            previous = np.array([places.get(name, -1) for name in columns], np.intp)
+            previous = places_in(self.columns, columns)
             self.series.rearrange(previous)
             if self.counters is not None:
                 new = np.flatnonzero(previous < 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 import oddflow
 from oddflow_plugins.maths import counters
-from oddflow_plugins.maths.columns import rearranged
+from oddflow_plugins.maths.columns import places_in, rearranged
 
 _BLOCK_ROWS, _LEAST_READINGS = 64, 24
 """A column is found to be a counter or not at the end of the block of rows that brings it these readings."""
@@ -33,12 +33,11 @@ class Readings(oddflow.Stateful):
         self.latest = np.empty(0)
 
     def keep(self, columns: tuple[str, ...], about: Sequence[oddflow.Series]) -> None:
-        known = {name: at for at, name in enumerate(self.columns)}
-        previous = np.array([known.get(name, -1) for name in columns], np.intp)
+        previous = places_in(self.columns, columns)
         blanks = {"counters": 0, "seen": 0, "block": np.nan, "has_fractions": False, "latest": np.nan}
         for name, blank in blanks.items():
             array = getattr(self, name)
-            if not known:
+            if not self.columns:
                 array = np.zeros((*array.shape[:-1], 1), array.dtype)
             setattr(self, name, rearranged(array, previous, blank))
         self.columns, self.places = columns, {name: at for at, name in enumerate(columns)}

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 import oddflow
+from oddflow_plugins.maths.columns import places_in
 
 _PICKS = (np.fmax, np.fmin)
 
@@ -66,8 +67,7 @@ class Buckets(oddflow.Stateful):
                 self._merge(layers, start, end)
 
     def _rearrange(self, names: tuple[str, ...], shape: tuple[int, int, int], dtype: DTypeLike) -> None:
-        places = {name: at for at, name in enumerate(self.names)}
-        sources = np.array([places.get(name, -1) for name in names], int)
+        sources = places_in(self.names, names)
         old = self.extremes[: shape[0], : len(self)]
         self.names, self.extremes = names, np.full(shape, np.nan, dtype)
         if self.rows:

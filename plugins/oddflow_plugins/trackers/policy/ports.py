@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 import oddflow
-from oddflow_plugins.maths.columns import rearranged
+from oddflow_plugins.maths.columns import places_in, rearranged
 
 Port = tuple[str, str]
 """A device and a port in lower case. The port is empty for a series of the device itself."""
@@ -56,8 +56,7 @@ class Switches(oddflow.Stateful):
 
     def arrange(self, places: dict[str, int]) -> None:
         """Take the columns, with their positions in the table."""
-        before = {name: at for at, name in enumerate(self.columns)}
-        previous = np.array([before.get(name, -1) for name in places], np.intp)
+        previous = places_in(self.columns, places)
         self.latest = rearranged(np.hstack([self.latest, np.zeros((2, 1))]), previous, -np.inf)
         self.columns, self.places = list(places), list(places.values())
         self._index = {name: at for at, name in enumerate(places)}
@@ -149,8 +148,7 @@ class Arrivals(oddflow.Stateful):
     def observe(self, table: oddflow.Chunk, first: int, series: Callable[[str], oddflow.Series]) -> None:
         self.began = first if self.began < 0 else self.began
         if table.columns is not self.columns and table.columns != self.columns:
-            before = {name: at for at, name in enumerate(self.columns)}
-            previous = np.array([before.get(name, -1) for name in table.columns], np.intp)
+            previous = places_in(self.columns, table.columns)
             self.first_row = rearranged(np.append(self.first_row, 0.0), previous, np.inf)
             for at in np.flatnonzero(previous < 0).tolist():
                 about = series(table.columns[at])

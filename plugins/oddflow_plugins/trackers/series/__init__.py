@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import attrs
-import numpy as np
 
 import oddflow
+from oddflow_plugins.maths.columns import places_in
 from oddflow_plugins.trackers.hosts import Hosts
 from oddflow_plugins.trackers.policy.wording import EVERYTHING
 from oddflow_plugins.trackers.series.grouping import Episode, Grouping
@@ -120,9 +120,8 @@ class SeriesTracker(oddflow.Tracker):
     def _survey(self, scored: oddflow.Scored) -> None:
         columns = scored.table.columns
         if columns is not self.columns and columns != self.columns:
-            places = {name: at for at, name in enumerate(self.columns)}
-            self.silences.rearrange(np.array([places.get(name, -1) for name in columns], np.intp))
-            self.grouping.drop(gone := places.keys() - set(columns))
+            self.silences.rearrange(places_in(self.columns, columns))
+            self.grouping.drop(gone := set(self.columns) - set(columns))
             self.accepted = {key for key in self.accepted if key[0] not in gone}
         self.columns, self.detectors = columns, scored.results.detectors
         self.timing.advance(scored)
