@@ -14,7 +14,15 @@ import numpy as np
 import oddflow
 from oddflow_plugins.maths.clock import UNTIMED_STEP
 from oddflow_plugins.trackers.policy import wording
-from oddflow_plugins.trackers.policy.ports import BAD_PACKETS, FAULTS, Arrivals, Ports, is_loss, is_outage
+from oddflow_plugins.trackers.policy.ports import (
+    BAD_PACKETS,
+    FAULTS,
+    SHORT_OF_A_PAGE,
+    Arrivals,
+    Ports,
+    is_loss,
+    is_outage,
+)
 
 _MOST_NAMED = 10
 _LEAST_SHARE, _SUBJECT_SHARE = 0.01, 0.1
@@ -25,7 +33,6 @@ _LEAST_UNDESCRIBED = 4
 """Series of no known measure are taken for peers only as far as this many are of one size."""
 _LARGEST_SIZE = 10.0
 """That of a broken limit, which so ranks above any surprise."""
-_SHORT_OF_A_PAGE = 0.9
 _CAUSES = ("errors", "saturation", "loss", "down", "flapping", "state down", "state flapping", "restart")
 """The last of these among an incident's departures names it."""
 _LEAST_PORTS = 3
@@ -115,10 +122,10 @@ class SizePolicy(oddflow.Policy):
         if about.port and about.measure in BAD_PACKETS:
             return self._unless_stray(departure)
         if about.port and about.is_metadata:
-            return departure._replace(strength=min(departure.strength, _SHORT_OF_A_PAGE), size=0.0)
+            return departure._replace(strength=min(departure.strength, SHORT_OF_A_PAGE), size=0.0)
         if departure.column and is_outage(departure) and self.arrivals.are_frequent(departure.first_row):
             newcomer = self.arrivals.is_newcomer(departure.column, departure.first_row)
-            strength = min(departure.strength, _SHORT_OF_A_PAGE) if newcomer else departure.strength
+            strength = min(departure.strength, SHORT_OF_A_PAGE) if newcomer else departure.strength
             return departure._replace(strength=strength, size=min(departure.size, self.large / 2))
         return departure
 

@@ -17,6 +17,8 @@ Port = tuple[str, str]
 FAULTS = ("flapping", "down", "saturation", "errors")
 """The kinds that come from fixed limits, and not from surprise. The first that applies names an incident."""
 BAD_PACKETS = ("errors", "discards")
+SHORT_OF_A_PAGE = 0.9
+"""The evidence that is left to a departure which is to be recorded and must not page."""
 
 _OUTAGE = 0.02
 """The share of the expected value at which a fall is called an outage."""

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import attrs
 
 import oddflow
-from oddflow_plugins.trackers.policy.ports import FAULTS, Port, is_loss, port_of
+from oddflow_plugins.trackers.policy.ports import FAULTS, SHORT_OF_A_PAGE, Port, is_loss, port_of
 
 _LOAD_MARGIN = 1.5
 """Other ports may gain this many times what was lost, since the load itself moves meanwhile."""
@@ -18,7 +18,6 @@ _MILD = 0.5, 4.0
 """Times the expected value. A forecast that has learned a loss is the further off, and too low."""
 _LONGEST_AFTERMATH, _AFTERMATH_MEMORY = 288, 10_000
 """Rows. Forecasts that learned a loss are off for about as long again. A departure may stay open longer."""
-_SHORT_OF_A_PAGE = 0.9
 _MIRROR_MARGIN = 0.15
 """The two ends of a link are polled at different moments, and differ by up to this share."""
 
@@ -124,7 +123,7 @@ class Aftermath(oddflow.Stateful):
         """None for an effect that is dying away."""
         if (due := self.effects.get((update.column, source))) is None:
             if update.first_row <= self.unsettled.get(port_of(about), -1) and is_mild(update, about):
-                return update._replace(strength=min(update.strength, _SHORT_OF_A_PAGE))
+                return update._replace(strength=min(update.strength, SHORT_OF_A_PAGE))
             return update
         gives_back = update.observed < update.expected and not is_loss(update, about)
         goes_on = update.state == "open" and update.last_row > due and not gives_back
