@@ -149,9 +149,10 @@ class UsualPeak(oddflow.Calibrator):
         lowest, highest = context.routine()
         head, band = table.values[:skipped], None
         if scored.results.table is not None:
-            low, high = context.band()
-            given = next((said.band for said in scored.verdicts.values() if said.band is not None), None)
-            band = (whole(low, np.nan), whole(high, np.nan)) if given is None else given
+            band = next((said.band for said in scored.verdicts.values() if said.band is not None), None)
+            if band is None:
+                low, high = context.band()
+                band = whole(low, np.nan), whole(high, np.nan)
         return oddflow.Calibrated(
             {name: whole(cells, 0) for name, cells in evidence.items()},
             whole(context.values, head),
